@@ -1,0 +1,34 @@
+"""The errors that users are meant to read."""
+
+
+class MesmodelError(Exception):
+    """Base of every error whose message says what to do about it."""
+
+
+class CaseError(MesmodelError, ValueError):
+    """Bad input. `faults` has one entry for each fault, with its place and its remedy."""
+
+    def __init__(self, *faults: str) -> None:
+        super().__init__(*faults)
+        self.faults = faults
+
+    def __str__(self) -> str:
+        if len(self.faults) == 1:
+            return self.faults[0]
+        return "\n".join([f"{len(self.faults)} faults:", *(f"- {f}" for f in self.faults)])
+
+
+class InfeasibleError(MesmodelError):
+    """No schedule meets all the constraints."""
+
+
+class UnsupportedModelError(MesmodelError):
+    """The model is outside what the solver or method assumes."""
+
+
+class UnboundedError(CaseError):
+    """The cost can fall without limit."""
+
+
+class SolverError(MesmodelError):
+    """A solver or a worker failed on a model that was not shown to be at fault."""

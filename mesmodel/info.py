@@ -1,0 +1,30 @@
+"""What a built model knows about its case, beyond the equations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+POOL = "pool"
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """Attached to every built model as `model.case_info`."""
+
+    step_hours: float
+    labels: pd.Index  # the user's label or timestamp of each period
+    components: Mapping[str, Any]  # each unit and line by name, as it was when built
+    agents: Mapping[str, str]  # each agent's body; routers that only relay are included
+    links: tuple[tuple[str, str], ...]  # who may talk to whom
+    warnings: tuple[str, ...] = ()
+
+
+def info_of(model: Any) -> ModelInfo | None:
+    """The case behind a model, or None for a Pyomo model written without `System`."""
+    info = getattr(model, "case_info", None)
+    return info if isinstance(info, ModelInfo) else None
