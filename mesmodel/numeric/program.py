@@ -1,0 +1,206 @@
+"""A smooth optimisation problem as arrays, with exact sparse derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mesmodel.numeric.terms import OBJECTIVE, Array, TermGroup
+
+
+def joined(arrays: Iterable[Array], dtype: type = float) -> Array:
+    """Concatenate any number of arrays, flat."""
+    return np.concatenate([np.empty(0, dtype), *(np.ravel(array) for array in arrays)])
+
+
+def summed(index: Array, values: Array, size: int) -> Array:
+    """Add up `values` by `index`."""
+    return np.bincount(index, values, size).astype(float, copy=False)
+
+
+@dataclass(frozen=True)
+class Program:
+    """minimise    constant + linear·x + ½ xᵀ·quadratic·x + ½ |squares·x|² + Σ cost_terms
+    subject to  row_lower ≤ matrix·x + Σ row_terms ≤ row_upper,   lower ≤ x ≤ upper
+
+    Squares of sums stay apart from `quadratic`, so that each can be given whole to one agent.
+    """
+
+    lower: Array
+    upper: Array
+    constant: float
+    linear: Array
+    quadratic: sparse.csr_array
+    squares: sparse.csr_array
+    cost_terms: tuple[TermGroup, ...]
+    matrix: sparse.csr_array
+    row_terms: tuple[TermGroup, ...]
+    row_lower: Array
+    row_upper: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.lower)
+
+    @property
+    def row_count(self) -> int:
+        return len(self.row_lower)
+
+    @cached_property
+    def constant_hessian(self) -> sparse.csr_array:
+        return sparse.csr_array(self.quadratic + self.squares.T @ self.squares)
+
+    @cached_property
+    def nonlinear_rows(self) -> Array:
+        mask = np.zeros(self.row_count, bool)
+        mask[joined((group.rows for group in self.row_terms), int)] = True
+        return mask
+
+    def cost(self, x: Array) -> float:
+        nonlinear = sum(group.at(x).sum() for group in self.cost_terms)
+        return float(self.constant + x @ (self.linear + self.constant_hessian @ x / 2) + nonlinear)
+
+    def gradient(self, x: Array) -> Array:
+        return self.linear + self.constant_hessian @ x + self.term_gradient(x)
+
+    def term_gradient(self, x: Array) -> Array:
+        """The gradient of `cost_terms` alone."""
+        total = np.zeros(self.size)
+        for group in self.cost_terms:
+            total += summed(group.columns.ravel(), group.at(x, 1).ravel(), self.size)
+        return total
+
+    def row_values(self, x: Array) -> Array:
+        values = self.matrix @ x
+        for group in self.row_terms:
+            values += summed(group.rows, group.at(x).ravel(), self.row_count)
+        return values
+
+    @cached_property
+    def jacobian_entries(self) -> tuple[Array, Array]:
+        """The row and column of each of `jacobian_values`. Repeated entries add up."""
+        linear = self.matrix.tocoo()
+        rows = (np.repeat(group.rows, group.columns.shape[1]) for group in self.row_terms)
+        columns = (group.columns for group in self.row_terms)
+        return joined([linear.row, *rows], int), joined([linear.col, *columns], int)
+
+    def jacobian_values(self, x: Array) -> Array:
+        return joined([self.matrix.data, *(group.at(x, 1) for group in self.row_terms)])
+
+    def jacobian(self, x: Array) -> sparse.csr_array:
+        entries = (self.jacobian_values(x), self.jacobian_entries)
+        return sparse.csr_array(entries, shape=(self.row_count, self.size))
+
+    @cached_property
+    def hessian_entries(self) -> tuple[Array, Array]:
+        """The two columns of each of `hessian_values`, both triangles. Repeated entries add up."""
+        constant = self.constant_hessian.tocoo()
+        pairs = [(constant.row, constant.col)]
+        pairs += [group.hessian_entries() for group in self.cost_terms + self.row_terms]
+        return joined((pair[0] for pair in pairs), int), joined((pair[1] for pair in pairs), int)
+
+    def hessian_values(
+        self, x: Array, multipliers: Array | None = None, cost_weight: float = 1.0
+    ) -> Array:
+        """Second derivatives of cost_weight·cost + multipliers·rows."""
+        parts = [cost_weight * self.constant_hessian.data]
+        for group in self.cost_terms:
+            parts.append(cost_weight * group.at(x, 2) if cost_weight else _no_curvature(group))
+        for group in self.row_terms:
+            if multipliers is None:
+                parts.append(_no_curvature(group))
+            else:
+                parts.append(multipliers[group.rows, None] * group.at(x, 2))
+        return joined(parts)
+
+    def hessian(self, x: Array, multipliers: Array | None = None) -> sparse.csr_array:
+        entries = (self.hessian_values(x, multipliers), self.hessian_entries)
+        return sparse.csr_array(entries, shape=(self.size, self.size))
+
+    def restricted(self, columns: Array, rows: Array) -> Program:
+        """The part on these variables and rows, which no cost or kept row may tie to the rest."""
+        new_column = np.full(self.size, -1)
+        new_column[columns] = np.arange(len(columns))
+        new_row = np.full(self.row_count + 1, -2)
+        new_row[rows] = np.arange(len(rows))
+        new_row[OBJECTIVE] = OBJECTIVE
+
+        def kept(groups: tuple[TermGroup, ...]) -> tuple[TermGroup, ...]:
+            moved = (
+                replace(group, columns=new_column[group.columns], rows=new_row[group.rows])
+                for group in groups
+            )
+            chosen = (g.select((g.columns[:, 0] >= 0) & (g.rows >= OBJECTIVE)) for g in moved)
+            return tuple(group for group in chosen if len(group))
+
+        squares = self.squares[:, columns]
+        return Program(
+            lower=self.lower[columns],
+            upper=self.upper[columns],
+            constant=0.0,
+            linear=self.linear[columns],
+            quadratic=self.quadratic[columns][:, columns],
+            squares=squares[np.flatnonzero(np.diff(squares.indptr))],
+            cost_terms=kept(self.cost_terms),
+            matrix=self.matrix[rows][:, columns],
+            row_terms=kept(self.row_terms),
+            row_lower=self.row_lower[rows],
+            row_upper=self.row_upper[rows],
+        )
+
+    def with_cost(self, linear: Array, quadratic: sparse.sparray | None = None) -> Program:
+        """The same constraints under another cost."""
+        shape = (self.size, self.size)
+        return replace(
+            self,
+            constant=0.0,
+            linear=linear,
+            quadratic=sparse.csr_array(shape if quadratic is None else quadratic),
+            squares=sparse.csr_array((0, self.size)),
+            cost_terms=(),
+        )
+
+    def inner_point(self) -> Array:
+        """A modest point strictly inside the bounds, where logarithms and roots are finite."""
+        reach = np.where(np.isfinite(self.lower), np.abs(self.lower), 0.0)
+        reach = np.maximum(reach, np.where(self.upper < 0, -self.upper, 0.0))
+        reach[~np.isfinite(reach) | (reach == 0)] = 1.0
+        margin = np.minimum((self.upper - self.lower) / 2, reach)
+        return np.clip(0.0, self.lower + margin, self.upper - margin)
+
+
+def _no_curvature(group: TermGroup) -> Array:
+    return np.zeros(len(group) * group.columns.shape[1] ** 2)
+
+
+class Pattern:
+    """A fixed sparsity pattern, which adds up repeated entries in row-major order."""
+
+    def __init__(self, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
+        self.shape = shape
+        self._width = max(shape[1], 1)
+        self._keys, self.place = np.unique(
+            rows.astype(np.int64) * self._width + columns, return_inverse=True
+        )
+        self.rows, self.columns = np.divmod(self._keys, self._width)
+        self.starts = np.searchsorted(self.rows, np.arange(shape[0] + 1))
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def gather(self, values: Array) -> Array:
+        """Stored values, from values given in the order of the original entries."""
+        return summed(self.place, values, len(self))
+
+    def find(self, rows: Array, columns: Array) -> Array:
+        """Where entries are stored, or len(self) for those outside the pattern."""
+        keys = rows.astype(np.int64) * self._width + columns
+        places = np.searchsorted(self._keys, keys)
+        return np.where(np.append(self._keys, -1)[places] == keys, places, len(self))
+
+    def matrix(self, stored: Array) -> sparse.csr_array:
+        return sparse.csr_array((stored, self.columns, self.starts), shape=self.shape)

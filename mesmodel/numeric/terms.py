@@ -1,0 +1,112 @@
+"""Nonlinear terms, grouped by shape so that CasADi differentiates each shape once.
+
+A shape is a nested tuple. Its leaves are ("var", i) and ("const", i), the i-th variable and
+constant of a term, and ("num", value). Its branches are ("sum", *shapes), ("mul", a, b),
+("div", a, b), ("pow", a, b), and (name, a) for a name in `FUNCTIONS`.
+"""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, TypeAlias
+
+import casadi
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[Any, ...]
+
+OBJECTIVE = -1  # the "row" of a term of the cost
+SQUARE: Shape = ("pow", ("var", 0), ("num", 2.0))
+PRODUCT: Shape = ("mul", ("var", 0), ("var", 1))
+FUNCTIONS = frozenset(
+    {"exp", "log", "log10", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"}
+    | {"asin", "acos", "atan", "asinh", "acosh", "atanh"}
+)
+_OPERATORS = {"mul": operator.mul, "div": operator.truediv, "pow": operator.pow}
+
+
+def _symbolic(shape: Shape, variables: Any, constants: Any) -> Any:
+    kind, *parts = shape
+    if kind == "var":
+        return variables[parts[0]]
+    if kind == "const":
+        return constants[parts[0]]
+    if kind == "num":
+        return parts[0]
+    operands = [_symbolic(part, variables, constants) for part in parts]
+    if kind == "sum":
+        return sum(operands)
+    return (_OPERATORS.get(kind) or getattr(casadi, kind))(*operands)
+
+
+@lru_cache(maxsize=1024)
+def _function(shape: Shape, variable_count: int, constant_count: int, order: int) -> Any:
+    variables = casadi.SX.sym("x", variable_count)
+    constants = casadi.SX.sym("p", constant_count)
+    value = _symbolic(shape, variables, constants)
+    hessian, gradient = casadi.hessian(value, variables)
+    result = casadi.densify(casadi.vec((value, gradient, hessian)[order]))
+    return casadi.Function("term", [variables, constants], [result])
+
+
+@dataclass(frozen=True)
+class TermGroup:
+    """Terms of one shape: term k adds weights[k]·shape(x[columns[k]], constants[k]) to rows[k]."""
+
+    shape: Shape
+    columns: Array  # terms × variables, all different within a term
+    constants: Array  # terms × constants
+    weights: Array
+    rows: Array
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_buffers"}
+
+    def select(self, keep: Array) -> TermGroup:
+        return replace(
+            self,
+            columns=self.columns[keep],
+            constants=self.constants[keep],
+            weights=self.weights[keep],
+            rows=self.rows[keep],
+        )
+
+    def function(self, order: int = 0) -> Any:
+        """CasADi's function for the unweighted values, gradients or Hessians of all terms."""
+        width, constant_count = self.columns.shape[1], self.constants.shape[1]
+        return _function(self.shape, width, constant_count, order).map(len(self))
+
+    @cached_property
+    def _buffers(self) -> dict[int, Any]:
+        return {}
+
+    def evaluate(self, points: Array, order: int = 0) -> Array:
+        """Weighted derivatives at one point for each term: an array of terms × variables**order."""
+        if order not in self._buffers:
+            function = self.function(order)
+            self._buffers[order] = (*function.buffer(), function)
+        buffer, run, _ = self._buffers[order]
+        points = np.ascontiguousarray(points, dtype=float)
+        constants = np.ascontiguousarray(self.constants, dtype=float)
+        result = np.empty((len(self), self.columns.shape[1] ** order))
+        buffer.set_arg(0, points.ravel().data)
+        if constants.size:
+            buffer.set_arg(1, constants.ravel().data)
+        buffer.set_res(0, result.ravel().data)
+        run()
+        return result * self.weights[:, None]
+
+    def at(self, x: Array, order: int = 0) -> Array:
+        return self.evaluate(x[self.columns], order)
+
+    def hessian_entries(self) -> tuple[Array, Array]:
+        """The two column indices of each entry of `at(x, 2).ravel()`."""
+        width = self.columns.shape[1]
+        return np.repeat(self.columns, width, axis=1).ravel(), np.tile(self.columns, width).ravel()
