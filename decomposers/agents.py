@@ -1,0 +1,140 @@
+"""What a method may know and do: its own agents' data, and their links."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from decomposers.local.solver import Answer, LocalSolver, Projector
+from decomposers.network import Network
+from decomposers.scales import find_sizes
+from decomposers.shard import Scales, Shard
+from decomposers.trees import Trees
+from mesmodel.numeric.program import Program, summed
+from mesmodel.numeric.terms import Array
+
+
+class OwnData(NamedTuple):
+    """One agent's problem, in a form that it can send to a neighbour."""
+
+    program: Program
+    coupling: sparse.csr_array  # its slots × its variables
+    rows: Array  # the coupling row of each of its slots
+    variables: Array  # its places among the shard's variables
+    slots: Array
+
+
+class Agents:
+    """The agents in this process, as arrays by variable, by slot and by arc.
+
+    Together all agents minimise Σ cost(x) over their own constraints, with the `injection(x)`
+    of each row's slots adding up to zero. A slot is one agent's view of one coupling row, and
+    an arc is a slot's end of a link to a neighbour's slot of the same row.
+    """
+
+    def __init__(self, shard: Shard, scales: Scales) -> None:
+        self._shard = shard
+        self.scales = scales
+        self.names = shard.names
+        self.numbers = shard.agent_tree.ids  # how other agents address them
+        self.program = shard.program
+        self.variable_agent = shard.variable_agent
+        self.coupling, self.share = shard.coupling, shard.share
+        self.slot_agent, self.slot_row = shard.slot_agent, shard.slot_row
+        self.slot_kind = shard.slot_kind
+        self.arc_slot = shard.arc_slot
+        self.arc_neighbour = shard.topology.target[shard.arc_link]
+        self.arc_leads = shard.arc_link % 2 == 0  # true at exactly one end of each link
+        self.degree = np.bincount(shard.arc_slot, minlength=len(shard.share))
+        self.typical_quantity = scales.quantity[shard.slot_kind]
+        self.typical_price = scales.price[shard.slot_kind]
+        self.sizes = find_sizes(
+            self.program, self.coupling, self.typical_quantity, self.typical_price, scales.money
+        )
+        self._transposed = shard.coupling.T.tocsr()
+
+    @cached_property
+    def start(self) -> Array:
+        """A first x within the bounds: where an earlier run ended, or else near zero."""
+        program = self.program
+        x = np.clip(0.0, program.lower, program.upper)
+        if self._shard.start is not None:
+            x = _known(self._shard.start.x, x).clip(program.lower, program.upper)
+        with np.errstate(all="ignore"):
+            slopes = program.gradient(x) + abs(program.jacobian(x)).sum(axis=0)
+        return np.where(np.isfinite(slopes), x, program.inner_point())
+
+    @property
+    def start_price(self) -> Array:
+        """A first price for each slot: where an earlier run ended, or else zero."""
+        zeros = np.zeros(len(self.share))
+        return zeros if self._shard.start is None else _known(self._shard.start.price, zeros)
+
+    def recall(self, name: str, default: Array | float) -> Array:
+        """What an earlier run left by arc in its `Estimate.memory`, or else the default."""
+        fresh = np.array(np.broadcast_to(default, self.arc_slot.shape), float)
+        memory = {} if self._shard.start is None else self._shard.start.memory
+        return _known(memory[name], fresh) if name in memory else fresh
+
+    def injection(self, x: Array) -> Array:
+        """Each slot's part of its row, less its share of the right-hand side."""
+        return self.coupling @ x - self.share
+
+    def revenue(self, price: Array) -> Array:
+        """What one more unit of each variable earns at the slots' prices."""
+        return self._transposed @ price
+
+    def over_arcs(self, values: Array) -> Array:
+        """Add up values by arc at each slot."""
+        return summed(self.arc_slot, values, len(self.share))
+
+    def respond(self, price: Array, penalty: Array | float, around: Array | float = 0.0) -> Answer:
+        """argmin cost(x) − price·g + ½ Σ penalty·(g − around)², with g = injection(x)."""
+        self._solver.set_penalties(penalty)
+        return self._solver.minimise(-self.revenue(price + penalty * (around + self.share)))
+
+    @cached_property
+    def _solver(self) -> LocalSolver:
+        return self.new_solver()
+
+    def new_solver(self) -> LocalSolver:
+        return LocalSolver(self.program, self.coupling, self.sizes, self.start)
+
+    def new_projector(self) -> Projector:
+        return Projector(self.program, self.coupling, self.sizes, self.start)
+
+    def neighbours(self, agent: int) -> list[int]:
+        """The numbers of the agents linked to the shard's `agent`-th."""
+        topology = self._shard.topology
+        return list(topology.target[topology.source == self.numbers[agent]].tolist())
+
+    def own_data(self, agent: int) -> OwnData:
+        variables = np.flatnonzero(self.variable_agent == agent)
+        rows = np.flatnonzero(np.isin(self.sizes.row_piece, self.sizes.piece[variables]))
+        slots = np.flatnonzero(self.slot_agent == agent)
+        coupling = self.coupling[slots][:, variables]
+        program = self.program.restricted(variables, rows)
+        return OwnData(program, coupling, self.slot_row[slots], variables, slots)
+
+
+class Links:
+    """A method's only ways to other agents. Every call takes rounds, which are counted."""
+
+    def __init__(self, network: Network, trees: Trees) -> None:
+        self._network = network
+        self.exchange = network.exchange
+        self.exchange_parcels = network.exchange_parcels
+        self.ask_coordinator = network.ask_coordinator
+        self.agree = trees.agree
+        self.topology = trees.shard.topology
+
+    @property
+    def round(self) -> int:
+        return self._network.round
+
+
+def _known(values: Array, default: Array) -> Array:
+    return np.where(np.isnan(values), default, values)

@@ -1,0 +1,1 @@
+"""The agents' own problems, solved many times over with warm starts."""

@@ -1,0 +1,187 @@
+"""Solvers for many independent, strictly convex, well-scaled quadratic programs.
+
+    minimise ½ zᵀHz + q·z   subject to   lower ≤ z ≤ upper,   row_lower ≤ Cz ≤ row_upper
+
+Each piece has consecutive variables and rows. Multipliers are positive at upper bounds.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import daqp
+import numpy as np
+import piqp
+from scipy import sparse
+
+from mesmodel.numeric.program import Pattern
+from mesmodel.numeric.terms import Array
+
+FEASIBILITY = 1e-10
+_DAQP_INFINITY = 1e30
+_DAQP_EQUALITY = 5
+
+
+@dataclass
+class Batch:
+    """The data of all pieces, and their latest answers. Arrays are changed in place."""
+
+    starts: Array  # each piece's first variable, and the end
+    row_starts: Array
+    hessian_pattern: Pattern
+    row_pattern: Pattern
+    hessian: Array
+    rows: Array
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    z: Array
+    bound_multipliers: Array
+    row_multipliers: Array
+
+    def spans(self, piece: int) -> tuple[slice, slice]:
+        return slice(*self.starts[piece : piece + 2]), slice(*self.row_starts[piece : piece + 2])
+
+    def blocks(self, piece: int, dense: bool) -> tuple[Any, Any]:
+        """One piece's H and C."""
+        columns, rows = self.spans(piece)
+        return (
+            _block(self.hessian_pattern, self.hessian, columns, columns, dense),
+            _block(self.row_pattern, self.rows, rows, columns, dense),
+        )
+
+
+def _block(pattern: Pattern, values: Array, rows: slice, columns: slice, dense: bool) -> Any:
+    stored = slice(pattern.starts[rows.start], pattern.starts[rows.stop])
+    places = (pattern.rows[stored] - rows.start, pattern.columns[stored] - columns.start)
+    shape = (rows.stop - rows.start, columns.stop - columns.start)
+    if not dense:
+        return sparse.csc_matrix((values[stored], places), shape=shape)
+    block = np.zeros(shape)
+    block[places] = values[stored]
+    return block
+
+
+class Engine(ABC):
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+
+    @abstractmethod
+    def reload(self, pieces: Array, rows_too: bool) -> None:
+        """Take up a new H for these pieces, and new rows if asked."""
+
+    @abstractmethod
+    def solve(self, q: Array, pieces: Array) -> list[int]:
+        """Write these pieces' answers into the batch, and return those that failed."""
+
+
+class ScalarEngine(Engine):
+    """One variable between bounds: a closed form for all pieces at once."""
+
+    def reload(self, pieces: Array, rows_too: bool) -> None:
+        """There is nothing to factorise."""
+
+    def solve(self, q: Array, pieces: Array) -> list[int]:
+        batch = self.batch
+        chosen = slice(None) if len(pieces) == len(q) else pieces
+        free = -q[chosen] / batch.hessian[chosen]
+        batch.z[chosen] = z = np.clip(free, batch.lower[chosen], batch.upper[chosen])
+        batch.bound_multipliers[chosen] = batch.hessian[chosen] * (free - z)
+        return []
+
+
+class DenseEngine(Engine):
+    """One DAQP workspace for each piece, which keeps its active set between solves."""
+
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        self._spans = [batch.spans(piece) for piece in range(len(batch.starts) - 1)]
+        self._workspaces: dict[int, Any] = {}
+
+    def reload(self, pieces: Array, rows_too: bool) -> None:
+        batch = self.batch
+        for piece in pieces.tolist():
+            if piece in self._workspaces and not rows_too:
+                columns = self._spans[piece][0]
+                hessian = _block(batch.hessian_pattern, batch.hessian, columns, columns, True)
+                if self._workspaces[piece].update(H=hessian) >= 0:
+                    continue
+            self._workspaces.pop(piece, None)
+
+    def solve(self, q: Array, pieces: Array) -> list[int]:
+        batch, failed = self.batch, []
+        for piece in pieces.tolist():
+            columns, rows = self._spans[piece]
+            workspace, flag = self._workspaces.get(piece), -1
+            if workspace is not None:
+                workspace.update(f=q[columns])
+                z, _, flag, info = workspace.solve()
+            if flag < 1 and (workspace := self._set_up(piece, q[columns])):
+                z, _, flag, info = workspace.solve()
+            if flag < 1:
+                failed.append(piece)
+                self._workspaces.pop(piece, None)
+                continue
+            batch.z[columns] = z
+            batch.bound_multipliers[columns] = info["lam"][: len(z)]
+            batch.row_multipliers[rows] = info["lam"][len(z) :]
+        return failed
+
+    def _set_up(self, piece: int, q: Array) -> Any:
+        batch, (columns, rows) = self.batch, self._spans[piece]
+        hessian, matrix = batch.blocks(piece, dense=True)
+        lower = np.append(batch.lower[columns], batch.row_lower[rows]).clip(min=-_DAQP_INFINITY)
+        upper = np.append(batch.upper[columns], batch.row_upper[rows]).clip(max=_DAQP_INFINITY)
+        sense = np.where(lower == upper, _DAQP_EQUALITY, 0).astype(np.intc)
+        workspace = daqp.Model()
+        workspace.settings = {"primal_tol": FEASIBILITY}
+        flag, _ = workspace.setup(hessian, q.copy(), matrix, upper, lower, sense)
+        if flag < 0:
+            return None
+        self._workspaces[piece] = workspace
+        return workspace
+
+
+class SparseEngine(Engine):
+    """PIQP, for long horizons."""
+
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        self._solvers: dict[int, Any] = {}
+
+    def reload(self, pieces: Array, rows_too: bool) -> None:
+        for piece in pieces.tolist():
+            self._solvers.pop(piece, None)
+
+    def solve(self, q: Array, pieces: Array) -> list[int]:
+        return [piece for piece in pieces.tolist() if not self._solve_one(q, piece)]
+
+    def _solve_one(self, q: Array, piece: int) -> bool:
+        batch = self.batch
+        columns, rows = batch.spans(piece)
+        lower, upper = batch.row_lower[rows], batch.row_upper[rows]
+        equal = lower == upper
+        if piece in self._solvers:
+            solver = self._solvers[piece]
+            solver.update(c=q[columns])
+        else:
+            solver = self._solvers[piece] = piqp.SparseSolver()
+            settings = solver.settings
+            settings.eps_abs = settings.eps_duality_gap_abs = FEASIBILITY
+            settings.eps_rel = settings.eps_duality_gap_rel = 1e-13
+            hessian, matrix = batch.blocks(piece, dense=False)
+            equalities = matrix[equal], upper[equal]
+            ranges = matrix[~equal], lower[~equal], upper[~equal]
+            bounds = batch.lower[columns], batch.upper[columns]
+            solver.setup(hessian, q[columns], *equalities, *ranges, *bounds)
+        if solver.solve() != piqp.PIQP_SOLVED:
+            return False
+        result = solver.result
+        batch.z[columns] = result.x
+        batch.bound_multipliers[columns] = result.z_bu - result.z_bl
+        batch.row_multipliers[rows][equal] = result.y
+        batch.row_multipliers[rows][~equal] = result.z_u - result.z_l
+        return True

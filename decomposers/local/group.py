@@ -1,0 +1,214 @@
+"""Pieces that share an engine, solved by successive quadratic models."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from decomposers.local.engines import Batch, Engine, SparseEngine
+from decomposers.scales import Sizes
+from mesmodel.numeric.ipopt import run_ipopt
+from mesmodel.numeric.program import Pattern, Program, joined, summed
+from mesmodel.numeric.terms import Array
+
+# A pull towards the last answer makes every piece strictly convex, and vanishes at a fixed
+# point. It is this share of the piece's largest curvature, or of _FLAT where that is less.
+_PULL = 1e-6
+_FLAT = 0.1
+_MOST_MODELS = 25
+_EXACT = 1e-9
+_MODEL_ERROR = 0.02  # allowed, as a share of the step: so it too vanishes at a fixed point
+
+
+class LocalFailure(Exception):
+    """A piece has no answer. The arguments are Ipopt's outcome and one of its variables."""
+
+
+class Group:
+    """minimise cost(x) + linear·x + ½ xᵀ·curvature·x over each piece's constraints."""
+
+    def __init__(
+        self,
+        whole: Program,
+        ties: sparse.csr_array,
+        sizes: Sizes,
+        columns: Array,
+        rows: Array,
+        engine: type[Engine],
+        x: Array,
+    ) -> None:
+        self.columns, self.rows = columns, rows
+        self.x = x[columns]
+        self.bound_multipliers, self.row_multipliers = np.zeros(len(columns)), np.zeros(len(rows))
+        self._program = program = whole.restricted(columns, rows)
+        self._size, self._row_size = sizes.variable[columns], sizes.row[rows]
+        self._worth = sizes.worth[columns]
+        labels, self._piece = np.unique(sizes.piece[columns], return_inverse=True)
+        self._row_piece = np.searchsorted(labels, sizes.row_piece[rows])
+        self._pieces = np.arange(len(labels))
+
+        i, j = program.hessian_entries
+        tied, diagonal = ties[columns][:, columns].tocoo(), np.arange(program.size)
+        entries = joined([i, tied.row, diagonal], int), joined([j, tied.col, diagonal], int)
+        self.pattern = pattern = Pattern(*entries, (program.size, program.size))
+        constant = program.constant_hessian
+        self._term_places = pattern.place[constant.nnz : len(i)]
+        self._constant = summed(pattern.place[: constant.nnz], constant.data, len(pattern))
+        self._diagonal = pattern.place[len(pattern.place) - program.size :]
+        self._entry_piece = self._piece[pattern.rows]
+        self._entry_scale = (self._size / self._worth)[pattern.rows] * self._size[pattern.columns]
+        self._fixed, self._bent = self._constant, np.zeros(len(pattern))
+        self._stale = np.ones(len(labels), bool)
+        self._is_nonlinear = bool(program.cost_terms or program.row_terms)
+
+        row_pattern = Pattern(*program.jacobian_entries, (program.row_count, program.size))
+        self._row_scale = self._size[row_pattern.columns] / self._row_size[row_pattern.rows]
+        self._batch = Batch(
+            starts=np.searchsorted(self._piece, np.arange(len(labels) + 1)),
+            row_starts=np.searchsorted(self._row_piece, np.arange(len(labels) + 1)),
+            hessian_pattern=pattern,
+            row_pattern=row_pattern,
+            hessian=np.zeros(len(pattern)),
+            rows=row_pattern.gather(program.jacobian_values(self.x)) * self._row_scale,
+            lower=program.lower / self._size,
+            upper=program.upper / self._size,
+            row_lower=program.row_lower / self._row_size,
+            row_upper=program.row_upper / self._row_size,
+            z=self.x / self._size,
+            bound_multipliers=np.zeros(program.size),
+            row_multipliers=np.zeros(program.row_count),
+        )
+        self._engine = engine(self._batch)
+        # New curvature costs a factorisation, so larger pieces keep theirs while it serves.
+        self._always_refresh = (np.diff(self._batch.starts) == 1) | bool(program.row_terms)
+
+    def set_curvature(self, curvature: Array) -> None:
+        """Take the added curvature, stored on `pattern`."""
+        fixed = self._constant + curvature
+        self._stale[self._entry_piece[fixed != self._fixed]] = True
+        self._fixed = fixed
+
+    def solve(self, linear: Array) -> None:
+        linear = linear + self._program.linear
+        if self._is_nonlinear:
+            with np.errstate(all="ignore"):
+                failed = self._solve_by_models(linear)
+        else:
+            if self._stale.any():
+                self._refresh(self._stale)
+            failed = self._step(linear - self._pull * self.x, self._pieces)
+        for piece in failed:
+            self._solve_by_ipopt(piece, linear)
+
+    def _worst(self, values: Array) -> Array:
+        """The largest of each piece's values."""
+        if len(values) == len(self._pieces):
+            return values
+        return np.maximum.reduceat(values, self._batch.starts[:-1])
+
+    def _refresh(self, stale: Array) -> None:
+        batch, program = self._batch, self._program
+        if self._is_nonlinear:
+            values = program.hessian_values(self.x, self.row_multipliers)
+            bent = summed(
+                self._term_places, values[program.constant_hessian.nnz :], len(self._bent)
+            )
+            self._bent = np.where(
+                stale[self._entry_piece], np.nan_to_num(bent, posinf=0), self._bent
+            )
+            self._bent_matrix = self.pattern.matrix(self._bent)
+        hessian = (self._fixed + self._bent) * self._entry_scale
+        steepest = np.maximum(self._worst(hessian[self._diagonal]), _FLAT)
+        batch.hessian[:] = hessian / steepest[self._entry_piece]
+        batch.hessian[self._diagonal] += _PULL
+        unit = steepest[self._piece] * self._worth  # of the engine's cost
+        self._to_engine = self._size / unit
+        self._pull = _PULL * unit / self._size**2
+        self._row_unit = unit[batch.starts[self._row_piece]] / self._row_size
+        if program.row_terms:
+            stored = batch.row_pattern.gather(program.jacobian_values(self.x))
+            shift = batch.row_pattern.matrix(stored) @ self.x - program.row_values(self.x)
+            batch.rows[:] = stored * self._row_scale
+            batch.row_lower[:] = (program.row_lower + shift) / self._row_size
+            batch.row_upper[:] = (program.row_upper + shift) / self._row_size
+        self._engine.reload(np.flatnonzero(stale), rows_too=bool(program.row_terms))
+        self._stale = np.zeros_like(stale)
+
+    def _step(self, linear: Array, pieces: Array) -> list[int]:
+        """Solve these pieces' quadratic models, and return those that no engine could."""
+        batch, program, q = self._batch, self._program, linear * self._to_engine
+        if failed := self._engine.solve(q, pieces):
+            failed = SparseEngine(batch).solve(q, np.array(failed))
+        solved = np.zeros(len(self._pieces), bool)
+        solved[pieces], solved[failed] = True, False
+        own, own_rows = (
+            (True, True) if solved.all() else (solved[self._piece], solved[self._row_piece])
+        )
+        self.x = np.where(own, (batch.z * self._size).clip(program.lower, program.upper), self.x)
+        np.divide(batch.bound_multipliers, self._to_engine, out=self.bound_multipliers, where=own)
+        np.multiply(batch.row_multipliers, self._row_unit, out=self.row_multipliers, where=own_rows)
+        return failed
+
+    def _solve_by_models(self, linear: Array) -> list[int]:
+        program, anchor = self._program, self.x
+        open_ = np.ones(len(self._pieces), bool)
+        failed: list[int] = []
+        slope = program.term_gradient(anchor)
+        for attempt in range(_MOST_MODELS):
+            stale = open_ & (self._stale | self._always_refresh | (attempt > 1))
+            if stale.any():
+                self._refresh(stale)
+            before = self.x
+            offset = slope - self._bent_matrix @ before
+            failed += self._step(linear + offset - self._pull * anchor, np.flatnonzero(open_))
+            open_[failed] = False
+            slope = program.term_gradient(self.x)
+            if not np.isfinite(slope).all():  # as at the edge of a logarithm
+                outside = self._worst(~np.isfinite(slope))[self._piece]
+                self.x = np.where(outside, 0.1 * before + 0.9 * self.x, self.x)
+                slope = program.term_gradient(self.x)
+            error = slope - offset - self._bent_matrix @ self.x
+            open_ &= ~self._is_accurate(error, before, anchor)
+            if not open_.any():
+                break
+        self.x = np.where(np.isfinite(self.x), self.x, anchor)
+        return failed + np.flatnonzero(open_).tolist()
+
+    def _is_accurate(self, error: Array, before: Array, anchor: Array) -> Array:
+        """Whether each piece's model still holds at its answer."""
+        program, batch = self._program, self._batch
+        allowed = _EXACT * self._to_engine * self._worth / self._size
+        step = np.abs(self.x - anchor) / self._size * batch.hessian[self._diagonal]
+        feasible = np.ones(len(self._pieces), bool)
+        if program.row_terms:
+            turn = program.jacobian_values(self.x) - program.jacobian_values(before)
+            rows, columns = program.jacobian_entries
+            error = error + summed(columns, turn * self.row_multipliers[rows], program.size)
+            values = program.row_values(self.x)
+            excess = np.maximum(values - program.row_upper, program.row_lower - values)
+            feasible[self._row_piece[~(excess <= _EXACT * self._row_size)]] = False
+        missed = self._worst(np.abs(error) * self._to_engine - allowed)
+        return feasible & (missed <= _MODEL_ERROR * self._worst(step))
+
+    def _solve_by_ipopt(self, piece: int, linear: Array) -> None:
+        """The last resort: slow, but sure, and able to tell an empty set from bad luck."""
+        columns, rows = (np.arange(span.start, span.stop) for span in self._batch.spans(piece))
+        program = self._program.restricted(columns, rows)
+        pull = self._pull[columns]
+        curvature = self.pattern.matrix(self._fixed)[columns][:, columns]
+        program = replace(
+            program,
+            linear=linear[columns] - pull * self.x[columns],
+            quadratic=sparse.csr_array(curvature + sparse.diags_array(pull)),
+            squares=sparse.csr_array((0, len(columns))),
+        )
+        result = run_ipopt(program)
+        if result.outcome != "optimal":
+            raise LocalFailure(result.outcome, int(self.columns[columns[0]]))
+        x = np.clip(result.x, program.lower, program.upper)
+        push = program.jacobian(x).T @ result.row_prices - program.gradient(x)
+        room = np.where(push > 0, program.upper - x, x - program.lower)
+        self.x[columns], self.row_multipliers[rows] = x, -result.row_prices
+        self.bound_multipliers[columns] = np.where(room <= 1e-6 * self._size[columns], push, 0.0)

@@ -1,0 +1,136 @@
+"""All of a shard's agents answer at once, each from its own data."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from decomposers.local.engines import DenseEngine, Engine, ScalarEngine, SparseEngine
+from decomposers.local.group import Group
+from decomposers.local.tiny import TinyEngine
+from decomposers.scales import Sizes
+from mesmodel.numeric.program import Program, joined, summed
+from mesmodel.numeric.terms import Array
+
+_LARGEST_TINY = 4
+_MOST_TINY_ROWS = 12
+_SMALLEST_BATCH = 48  # fewer tiny pieces are solved sooner one by one
+_LARGEST_DENSE = 200
+
+
+class Answer(NamedTuple):
+    """A point of the agents' feasible sets, with multipliers that are positive at upper bounds."""
+
+    x: Array
+    bound_multipliers: Array
+    row_multipliers: Array
+
+
+class LocalSolver:
+    """Minimises `program`'s cost plus the terms given, over its constraints, from the last answer.
+
+    A weak pull towards the last answer settles ties, and a nonlinear cost is met to a few
+    percent of the step. Both errors vanish as a run settles; repeat a call to shrink them.
+    """
+
+    def __init__(
+        self, program: Program, coupling: sparse.csr_array, sizes: Sizes, x: Array
+    ) -> None:
+        self._program, self._coupling = program, coupling
+        self._transposed = coupling.T.tocsr()
+        ties = sparse.csr_array(abs(self._transposed) @ abs(coupling) + _ties(program))
+        self._groups = [
+            Group(program, ties, sizes, columns, rows, engine, x)
+            for columns, rows, engine in _sorted_pieces(program, sizes)
+        ]
+        self._weights: tuple[Array, Array] | None = None
+        self._place = np.zeros(program.size, int)
+        self._group_of = np.zeros(program.size, int)
+        for number, group in enumerate(self._groups):
+            self._place[group.columns] = np.arange(len(group.columns))
+            self._group_of[group.columns] = number
+
+    def set_curvature(self, matrix: sparse.sparray) -> None:
+        """Add ½ xᵀ·matrix·x from now on. It may tie only what a cost or a slot already ties."""
+        entries = sparse.coo_array(matrix)
+        for number, group in enumerate(self._groups):
+            own = (self._group_of[entries.row] == number) & (entries.data != 0)
+            rows, columns = entries.row[own], entries.col[own]
+            places = group.pattern.find(self._place[rows], self._place[columns])
+            if (places == len(group.pattern)).any() or (self._group_of[columns] != number).any():
+                raise ValueError("The curvature ties variables that no cost or slot ties.")
+            group.set_curvature(summed(places, entries.data[own], len(group.pattern)))
+        self._weights = None
+
+    def set_penalties(self, by_slot: Array | float = 0.0, by_variable: Array | float = 0.0) -> None:
+        """Add ½ Σ by_slot·(coupling·x)² + ½ Σ by_variable·x² from now on."""
+        slot_count, size = self._coupling.shape
+        weights = np.broadcast_to(by_slot, slot_count), np.broadcast_to(by_variable, size)
+        if self._weights is None or not all(map(np.array_equal, weights, self._weights)):
+            penalty = (
+                self._transposed @ sparse.diags_array(weights[0], dtype=float) @ self._coupling
+            )
+            self.set_curvature(penalty + sparse.diags_array(weights[1], dtype=float))
+            self._weights = weights[0].copy(), weights[1].copy()
+
+    def minimise(self, linear: Array) -> Answer:
+        """Add linear·x for this call, and solve."""
+        if not np.isfinite(linear).all():
+            raise FloatingPointError("A method's state is no longer finite.")
+        program = self._program
+        answer = Answer(np.empty(program.size), np.empty(program.size), np.zeros(program.row_count))
+        for group in self._groups:
+            group.solve(linear[group.columns])
+            answer.x[group.columns] = group.x
+            answer.bound_multipliers[group.columns] = group.bound_multipliers
+            answer.row_multipliers[group.rows] = group.row_multipliers
+        return answer
+
+
+class Projector:
+    """Steps that stay feasible: argmin gradient·(z − x) + ½ (z − x)ᵀ·metric·(z − x)."""
+
+    def __init__(
+        self, program: Program, coupling: sparse.csr_array, sizes: Sizes, x: Array
+    ) -> None:
+        costless = program.with_cost(np.zeros(program.size), 0.0 * _ties(program))
+        self._solver = LocalSolver(costless, coupling, sizes, x)
+
+    def set_metric(self, metric: sparse.sparray | Array) -> None:
+        """A matrix such as the cost's Hessian plus a diagonal, or just a diagonal."""
+        self._metric = sparse.diags_array(metric) if metric.ndim == 1 else metric
+        self._solver.set_curvature(self._metric)
+
+    def step(self, x: Array, gradient: Array) -> Answer:
+        return self._solver.minimise(gradient - self._metric @ x)
+
+
+def _ties(program: Program) -> sparse.csr_array:
+    """Ones wherever a second derivative can be other than zero."""
+    entries = [program.hessian_entries, program.quadratic.tocoo().coords]
+    i, j = (joined((pair[k] for pair in entries), int) for k in (0, 1))
+    return sparse.csr_array((np.ones(len(i)), (i, j)), shape=(program.size, program.size))
+
+
+def _sorted_pieces(program: Program, sizes: Sizes) -> list[tuple[Array, Array, type[Engine]]]:
+    """The variables and rows of each group, piece by piece, and the engine that suits it."""
+    width = np.bincount(sizes.piece)
+    height = np.bincount(sizes.row_piece, minlength=len(width))
+    bent = np.zeros(len(width), int)  # 1 for a nonlinear cost, 2 for a nonlinear constraint
+    for level, groups in enumerate((program.cost_terms, program.row_terms), start=1):
+        bent[sizes.piece[joined((group.columns[:, 0] for group in groups), int)]] = level
+    tiny = (width <= _LARGEST_TINY) & (height <= _MOST_TINY_ROWS) & (bent < 2)
+    shape = np.where(tiny, (width * (_MOST_TINY_ROWS + 1) + height) * 2 + bent, 0)
+    tiny &= np.bincount(shape)[shape] >= _SMALLEST_BATCH
+    engines: tuple[type[Engine], ...] = (ScalarEngine, TinyEngine, DenseEngine, SparseEngine)
+    engine = np.select([(width == 1) & (height == 0), tiny, width <= _LARGEST_DENSE], [0, 1, 2], 3)
+    label = (np.where(engine == 1, shape, 0) * 3 + bent) * len(engines) + engine
+    columns = np.argsort(sizes.piece, kind="stable")
+    rows = np.argsort(sizes.row_piece, kind="stable")
+    column_label, row_label = label[sizes.piece[columns]], label[sizes.row_piece[rows]]
+    return [
+        (columns[column_label == kind], rows[row_label == kind], engines[kind % len(engines)])
+        for kind in np.unique(label)
+    ]

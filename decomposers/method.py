@@ -1,0 +1,70 @@
+"""What a distributed method is."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from decomposers.agents import Agents, Links
+from decomposers.local.solver import Answer
+from mesmodel.errors import CaseError
+from mesmodel.numeric.terms import Array
+
+if TYPE_CHECKING:
+    from decomposers.decomposition import Decomposition
+
+NAMED_METHODS: dict[str, type[Method]] = {}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Where the agents stand after an iteration.
+
+    `point` is an array by variable, or the `Answer` of a local solve in which the agents' costs
+    had weight one. An answer's multipliers save the stop a solve of its own.
+    """
+
+    point: Array | Answer
+    price: Array  # by slot
+    memory: Mapping[str, Array] = field(default_factory=dict)  # by arc, for `Agents.recall`
+
+    @property
+    def x(self) -> Array:
+        return self.point.x if isinstance(self.point, Answer) else self.point
+
+
+class Method(ABC):
+    """Subclass this, set `name` and write `iterate`. Dataclass fields are the method's options.
+
+    A method does not decide when it has converged: the agents check its estimates themselves.
+    """
+
+    name: ClassVar[str] = ""
+    needs_coordinator: ClassVar[bool] = False
+    needs_reliable_links: ClassVar[bool] = False
+    patience: ClassVar[int] = 2000  # the fewest rounds without progress that count as a stall
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        cls.name = vars(cls).get("name") or cls.__name__
+        NAMED_METHODS[cls.name] = cls
+
+    def check(self, decomposition: Decomposition) -> None:  # noqa: B027 (optional)
+        """Raise `UnsupportedModelError` if the model is outside the method's assumptions."""
+
+    @abstractmethod
+    def iterate(self, agents: Agents, links: Links) -> Iterator[Estimate]:
+        """Yield an estimate after every iteration, each with at least one exchange, for ever."""
+
+    def require_between(self, option: str, lowest: float, highest: float = math.inf) -> None:
+        """Refuse an option that is set, and is not a number strictly between the two."""
+        value = getattr(self, option)
+        if value is not None and not (isinstance(value, int | float) and lowest < value < highest):
+            limit = f" and below {highest:g}" if highest < math.inf else ""
+            raise CaseError(
+                f"Option {option} of {self.name} is {value!r}. "
+                f"Give a number above {lowest:g}{limit}."
+            )

@@ -1,0 +1,59 @@
+"""The built-in methods, one in each file, and how a method is found by name."""
+
+from __future__ import annotations
+
+import dataclasses
+import pkgutil
+from collections.abc import Mapping
+from difflib import get_close_matches
+from importlib import import_module
+from typing import Any
+
+from decomposers.method import NAMED_METHODS, Method
+from mesmodel.errors import CaseError
+
+DEFAULT_METHOD = "consensus-admm"
+MethodLike = str | Method | type[Method]
+
+
+def available_methods() -> list[str]:
+    """The names of the built-in methods, the default first."""
+    for module in pkgutil.iter_modules(__path__):
+        import_module(f"{__name__}.{module.name}")
+    names = [name for name, kind in NAMED_METHODS.items() if kind.__module__.startswith(__name__)]
+    return sorted(names, key=lambda name: (name != DEFAULT_METHOD, name))
+
+
+def make_method(method: MethodLike, options: Mapping[str, Any] | None = None) -> Method:
+    """A method from its name, its class or an instance, with these options set."""
+    if isinstance(method, str):
+        method = _named(method)
+    kind = method if isinstance(method, type) else type(method)
+    if not issubclass(kind, Method):
+        raise CaseError(f"{method!r} is not a method. Give a name, or a subclass of Method.")
+    options = {key.replace("-", "_"): value for key, value in (options or {}).items()}
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    defaults = {field.name: field.default for field in fields}
+    for key, value in options.items():
+        if key not in defaults:
+            known = ", ".join(defaults) or "none"
+            raise CaseError(f"{kind.name} has no option {key!r}. Its options are: {known}.")
+        if isinstance(defaults[key], bool) and value not in (True, False):
+            raise CaseError(f"Option {key} of {kind.name} is {value!r}. Give true or false.")
+    if isinstance(method, type):
+        return method(**options)
+    return dataclasses.replace(method, **options) if options else method  # type: ignore[type-var]
+
+
+def _named(name: str) -> type[Method]:
+    if name == DEFAULT_METHOD:
+        import_module(f"{__name__}.consensus_admm")
+        return NAMED_METHODS[name]
+    built_in = available_methods()
+    if name not in NAMED_METHODS:
+        nearest = get_close_matches(name, NAMED_METHODS, 1, 0)[0]
+        raise CaseError(
+            f"There is no method {name!r}. Did you mean {nearest!r}? "
+            f"The built-in methods are: {', '.join(built_in)}."
+        )
+    return NAMED_METHODS[name]

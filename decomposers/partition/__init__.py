@@ -1,0 +1,1 @@
+"""From one model to agents, their subproblems, and the routes that prices travel."""

@@ -1,0 +1,224 @@
+"""Rewrite a program so that agents meet in linear equalities alone.
+
+    a term on several agents' variables   one agent gets copies, tied to the originals by rows
+    Σ h_i(x_i) ≤ b                        h_i(x_i) ≤ s_i at each agent, and Σ s_i = b
+    Σ a_i·x_i ≤ b                         a slack at each agent
+
+The original variables and rows keep their places, and each row keeps its price.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mesmodel.numeric.program import Program, joined
+from mesmodel.numeric.terms import Array, TermGroup
+
+COUPLING = -1  # the "owner" of a row with several agents in it
+VACANT = -2  # and of a row with no variable or no bound
+# A penalty on an agent's part of a row is dense in its variables, so a long sum gets its own.
+_WIDEST_SHARE = 48
+
+Label = tuple[str, int, int]  # what was added, for which original column or row, at which agent
+
+
+@dataclass(frozen=True)
+class Lifted:
+    program: Program
+    owner: Array  # of each variable
+    row_owner: Array
+    added_variables: list[Label]
+    added_rows: list[Label]
+
+
+def lift(program: Program, owner: Array) -> Lifted:
+    work = _Work(program, owner)
+    cost_terms = tuple(work.hosted(group) for group in program.cost_terms)
+    squares = work.hosted_squares()
+    quadratic = work.hosted_quadratic()
+    work.host_row_terms()
+    work.tie_copies()
+    work.gather_shares()
+    work.add_slacks()
+    size, row_count = len(work.owner), len(work.row_lower)
+    lifted = replace(
+        program,
+        lower=work.lower,
+        upper=work.upper,
+        linear=np.pad(program.linear, (0, size - program.size)),
+        quadratic=sparse.csr_array(quadratic, shape=(size, size)),
+        squares=sparse.csr_array(squares, shape=(program.squares.shape[0], size)),
+        cost_terms=cost_terms,
+        matrix=sparse.csr_array((work.values, (work.rows, work.columns)), shape=(row_count, size)),
+        row_terms=tuple(work.row_terms),
+        row_lower=work.row_lower,
+        row_upper=work.row_upper,
+    )
+    return Lifted(lifted, work.owner, work.row_owners(), work.added_variables, work.added_rows)
+
+
+def _group_owners(group: Array, owners: Array, count: int) -> Array:
+    """The one owner of each group's members, or COUPLING, or VACANT."""
+    lowest, highest = np.full(count, np.iinfo(int).max), np.full(count, VACANT)
+    np.minimum.at(lowest, group, owners)
+    np.maximum.at(highest, group, owners)
+    return np.where(lowest < highest, COUPLING, highest)
+
+
+class _Work:
+    """A program's variables and linear entries, while they are being added to."""
+
+    def __init__(self, program: Program, owner: Array) -> None:
+        self.original = program
+        self.owner, self.lower, self.upper = owner, program.lower, program.upper
+        self.row_lower, self.row_upper = program.row_lower.copy(), program.row_upper.copy()
+        entries = program.matrix.tocoo()
+        self.rows, self.columns = entries.row.astype(int), entries.col.astype(int)
+        self.values = entries.data
+        self.row_terms = list(program.row_terms)
+        self.added_variables: list[Label] = []
+        self.added_rows: list[Label] = []
+        self._copies: dict[tuple[int, int], int] = {}
+        self._agent_count = int(owner.max()) + 1
+        self._elastic = np.empty(0, int)  # shares that already hold their own slack
+
+    def _add_variables(self, what: str, origins: Array, agents: Array, *bounds: Array) -> Array:
+        new = len(self.owner) + np.arange(len(agents))
+        self.owner = np.append(self.owner, agents)
+        self.lower = np.append(self.lower, bounds[0])
+        self.upper = np.append(self.upper, bounds[1])
+        self.added_variables += _labels(what, origins, agents)
+        return new
+
+    def _add_rows(self, what: str, origins: Array, agents: Array, *bounds: Array) -> Array:
+        new = len(self.row_lower) + np.arange(len(agents))
+        self.row_lower = np.append(self.row_lower, bounds[0])
+        self.row_upper = np.append(self.row_upper, bounds[1])
+        self.added_rows += _labels(what, origins, agents)
+        return new
+
+    def _add_entries(self, rows: Array, columns: Array, values: Array | float) -> None:
+        self.rows = np.append(self.rows, rows)
+        self.columns = np.append(self.columns, columns)
+        self.values = np.append(self.values, np.broadcast_to(values, rows.shape))
+
+    def _at_host(self, columns: Array, hosts: Array) -> Array:
+        """Each column itself where its host owns it, and otherwise the host's copy."""
+        hosts = np.broadcast_to(hosts, columns.shape)
+        foreign = self.owner[columns] != hosts
+        pairs = list(zip(columns[foreign].tolist(), hosts[foreign].tolist(), strict=True))
+        if fresh := [pair for pair in dict.fromkeys(pairs) if pair not in self._copies]:
+            origins, agents = np.array(fresh).T
+            bounds = self.lower[origins], self.upper[origins]
+            new = self._add_variables("copy", origins, agents, *bounds)
+            self._copies.update(zip(fresh, new.tolist(), strict=True))
+        moved = columns.astype(int)
+        moved[foreign] = [self._copies[pair] for pair in pairs]
+        return moved
+
+    def hosted(self, group: TermGroup) -> TermGroup:
+        hosts = self.owner[group.columns[:, :1]]
+        return replace(group, columns=self._at_host(group.columns, hosts))
+
+    def hosted_squares(self) -> tuple[Array, tuple[Array, Array]]:
+        squares = self.original.squares
+        entries = squares.tocoo()
+        hosts = self.owner[squares.indices[squares.indptr[entries.row]]]
+        return entries.data, (entries.row, self._at_host(entries.col, hosts))
+
+    def hosted_quadratic(self) -> tuple[Array, tuple[Array, Array]]:
+        """A product is convex only with the squares beside it, so connected blocks move whole."""
+        entries = self.original.quadratic.tocoo()
+        _, block = connected_components(entries, directed=False)
+        _, first = np.unique(block, return_index=True)
+        hosts = self.owner[first[block[entries.row]]]
+        return entries.data, (self._at_host(entries.row, hosts), self._at_host(entries.col, hosts))
+
+    def host_row_terms(self) -> None:
+        """Within a row, terms that share a variable go to one agent."""
+        if not self.row_terms:
+            return
+        size = len(self.owner)
+        keys = [group.rows[:, None] * size + group.columns for group in self.row_terms]
+        nodes = np.unique(joined(keys, int))
+        places = [np.searchsorted(nodes, key) for key in keys]
+        heads = joined((np.repeat(place[:, 0], place.shape[1]) for place in places), int)
+        ties = (np.ones(len(heads)), (heads, joined(places, int)))
+        _, block = connected_components(sparse.coo_array(ties, shape=(len(nodes),) * 2), False)
+        _, first = np.unique(block, return_index=True)
+        moved = self._at_host(nodes % size, self.owner[nodes[first[block]] % size])
+        self.row_terms = [
+            replace(group, columns=moved[place])
+            for group, place in zip(self.row_terms, places, strict=True)
+        ]
+        linear_keys = self.rows * size + self.columns
+        follows = np.isin(linear_keys, nodes)
+        self.columns[follows] = moved[np.searchsorted(nodes, linear_keys[follows])]
+
+    def tie_copies(self) -> None:
+        origins, agents = np.array(list(self._copies), int).reshape(-1, 2).T
+        zeros = np.zeros(len(agents))
+        rows = self._add_rows("tie", origins, agents, zeros, zeros)
+        self._add_entries(rows, origins, 1.0)
+        self._add_entries(rows, np.array(list(self._copies.values()), int), -1.0)
+
+    def row_owners(self) -> Array:
+        rows = joined([self.rows, *(group.rows for group in self.row_terms)], int)
+        columns = joined([self.columns, *(group.columns[:, 0] for group in self.row_terms)], int)
+        owners = _group_owners(rows, self.owner[columns], len(self.row_lower))
+        return np.where(np.isinf(self.row_lower) & np.isinf(self.row_upper), VACANT, owners)
+
+    def _share_keys(self, rows: Array, columns: Array) -> Array:
+        return rows * self._agent_count + self.owner[columns]
+
+    def gather_shares(self) -> None:
+        """Give an agent's nonlinear or long part of a coupling row a variable of its own."""
+        coupling = self.row_owners() == COUPLING
+        keys = self._share_keys(self.rows, self.columns)
+        term_keys = [self._share_keys(g.rows, g.columns[:, 0]) for g in self.row_terms]
+        nonlinear = np.unique(joined(term_keys, int))
+        self._elastic = nonlinear[coupling[nonlinear // self._agent_count]]
+        shares, widths = np.unique(keys[coupling[self.rows]], return_counts=True)
+        chosen = np.union1d(self._elastic, shares[widths > _WIDEST_SHARE])
+        if not len(chosen):
+            return
+        rows, agents = np.divmod(chosen, self._agent_count)
+        elastic, free = np.isin(chosen, self._elastic), np.full(len(chosen), np.inf)
+        totals = self._add_variables("share", rows, agents, -free, free)
+        lower = np.where(elastic & np.isinf(self.row_lower[rows]), -np.inf, 0.0)
+        upper = np.where(elastic & np.isinf(self.row_upper[rows]), np.inf, 0.0)
+        own_rows = self._add_rows("share", rows, agents, lower, upper)
+
+        def rehomed(old_rows: Array, old_keys: Array) -> Array:
+            place = np.minimum(np.searchsorted(chosen, old_keys), len(chosen) - 1)
+            return np.where(chosen[place] == old_keys, own_rows[place], old_rows)
+
+        self.rows = rehomed(self.rows, keys)
+        self.row_terms = [
+            replace(group, rows=rehomed(group.rows, key))
+            for group, key in zip(self.row_terms, term_keys, strict=True)
+        ]
+        self._add_entries(own_rows, totals, -1.0)
+        self._add_entries(rows, totals, 1.0)
+
+    def add_slacks(self) -> None:
+        """A slack at every agent lets each see for itself that a row does not bind."""
+        loose = (self.row_owners() == COUPLING) & (self.row_lower < self.row_upper)
+        shares = np.unique(self._share_keys(self.rows, self.columns)[loose[self.rows]])
+        room = self.row_upper - self.row_lower
+        has_slack = np.isin(shares, self._elastic) & np.isinf(room[shares // self._agent_count])
+        rows, agents = np.divmod(shares[~has_slack], self._agent_count)
+        each = room[rows] / np.bincount(rows, minlength=len(room))[rows]
+        slacks = self._add_variables("slack", rows, agents, np.zeros(len(rows)), each)
+        capped = np.isfinite(self.row_upper)
+        self._add_entries(rows, slacks, np.where(capped[rows], 1.0, -1.0))
+        bound = np.where(capped, self.row_upper, self.row_lower)
+        self.row_lower[loose] = self.row_upper[loose] = bound[loose]
+
+
+def _labels(what: str, origins: Array, agents: Array) -> list[Label]:
+    return [(what, *pair) for pair in zip(origins.tolist(), agents.tolist(), strict=True)]

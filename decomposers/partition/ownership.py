@@ -1,0 +1,150 @@
+"""Which agent each variable belongs to, and who may talk to whom."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+
+from mesmodel.errors import CaseError
+from mesmodel.info import info_of
+from mesmodel.numeric.compiler import Compiled
+from mesmodel.numeric.program import Program, joined
+from mesmodel.numeric.terms import Array
+
+NOBODY = -1
+
+
+def find_owners(compiled: Compiled, agents: Mapping[Any, Any] | None) -> tuple[list[str], Array]:
+    """The agents' names, and the owner of each variable.
+
+    The first that applies decides: the user's `agents`, the `agent` attribute of an enclosing
+    block, the top-level block of a model written without `System`, the variable's neighbours.
+    """
+    info = info_of(compiled.model)
+    claims = _claims(compiled.model, agents or {})
+    known = info.agents if info and not agents else ()
+    number = {str(name): k for k, name in enumerate([*known, *(agents or ())])}
+    by_block: dict[int, str | None] = {}
+    owner = np.full(len(compiled.variables), NOBODY)
+    for column, variable in enumerate(compiled.variables):
+        block = variable.parent_block()
+        if id(block) not in by_block:
+            by_block[id(block)] = _agent_of(block, claims, by_name=not info and not agents)
+        name = claims.get(id(variable), by_block[id(block)])
+        if name is not None:
+            owner[column] = number.setdefault(name, len(number))
+    if (owner == NOBODY).all():
+        raise CaseError(
+            "No variable belongs to an agent. Put each agent's variables in a Block of its own, "
+            "or pass agents={name: [blocks or variables]}."
+        )
+    _adopt_loose_variables(compiled.program, owner)
+    return list(number), owner
+
+
+def _claims(model: Any, agents: Mapping[Any, Any]) -> dict[int, str]:
+    claims: dict[int, str] = {}
+    for name, parts in agents.items():
+        single = hasattr(parts, "ctype") or isinstance(parts, str)
+        for given in [parts] if single else parts:
+            part = model.find_component(given) if isinstance(given, str) else given
+            if not hasattr(part, "ctype") or part.model() is not model.model():
+                raise CaseError(
+                    f"agents[{name!r}] holds {given}, which is not a block or variable of this "
+                    "model. Give the model's own blocks or variables."
+                )
+            for member in part.values() if part.is_indexed() else [part]:
+                if claims.setdefault(id(member), str(name)) != str(name):
+                    raise CaseError(
+                        f"{member.name} is given to both {claims[id(member)]} and {name}. "
+                        "Give it to one agent."
+                    )
+    return claims
+
+
+def _agent_of(block: Any, claims: dict[int, str], by_name: bool) -> str | None:
+    enclosing = []
+    while block is not None:
+        enclosing.append(block)
+        block = block.parent_block()
+    for candidate in enclosing:
+        if id(candidate) in claims:
+            return claims[id(candidate)]
+    for candidate in enclosing:
+        if isinstance(getattr(candidate, "agent", None), str):
+            return str(candidate.agent)
+    return str(enclosing[-2].name) if by_name and len(enclosing) > 1 else None
+
+
+def _adopt_loose_variables(program: Program, owner: Array) -> None:
+    """A variable outside any block goes to the agent it meets most in constraints and costs."""
+    if (owner != NOBODY).all():
+        return
+    rows, columns = program.jacobian_entries
+    i, j = program.hessian_entries
+    ties = (joined([rows, program.row_count + i], int), joined([columns, j], int))
+    shape = (program.row_count + program.size, program.size)
+    by_tie = sparse.csr_array((np.ones(len(ties[0])), ties), shape=shape)
+    by_variable = by_tie.T.tocsr()
+    loose = np.flatnonzero(owner == NOBODY)
+    while True:
+        for column in loose:
+            met = owner[by_tie[by_variable[[column]].indices].indices]
+            if (met != NOBODY).any():
+                owner[column] = Counter(met[met != NOBODY].tolist()).most_common(1)[0][0]
+        if (owner[loose] == NOBODY).all():
+            break
+        loose = loose[owner[loose] == NOBODY]
+    owner[loose] = 0
+
+
+def communication_graph(
+    model: Any, names: list[str], groups: Iterable[tuple[int, ...]], given: Any
+) -> nx.Graph:
+    """The user's graph, or the case's links, or a sparse graph over the `groups` that couple.
+
+    Nodes are agents' numbers. A node of the user's graph that owns nothing is appended to
+    `names`, and relays.
+    """
+    if given is not None:
+        if not isinstance(given, nx.Graph):
+            raise CaseError("graph must be a NetworkX graph whose nodes are agents' names.")
+        nodes = dict.fromkeys(str(node) for node in given)
+        if missing := [name for name in names if name not in nodes]:
+            raise CaseError(f"graph lacks the agents {_few(missing)}. Add a link for each.")
+        agents = set(names)
+        names += [node for node in nodes if node not in agents]
+    info = info_of(model)
+    links = given.edges() if given is not None else info.links if info else ()
+    number = {name: k for k, name in enumerate(names)}
+    graph = nx.empty_graph(len(names))
+    for one, other in links:
+        if one != other and str(one) in number and str(other) in number:
+            graph.add_edge(number[str(one)], number[str(other)])
+    if given is None and (info is None or set(names) != set(info.agents)):
+        _join(graph, groups)
+    parts = sorted(nx.connected_components(graph), key=len)
+    if len(parts) > 1:
+        listed = "; ".join(_few([names[k] for k in sorted(part)]) for part in parts)
+        raise CaseError(
+            f"The links split the agents into {len(parts)} parts: {listed}. "
+            "Add a link between the parts."
+        )
+    return graph
+
+
+def _join(graph: nx.Graph, groups: Iterable[tuple[int, ...]]) -> None:
+    """Link each group that is not yet connected as a shallow tree, small groups first."""
+    for group in [*sorted(groups, key=len), tuple(graph)]:
+        heads = sorted(min(part) for part in nx.connected_components(graph.subgraph(group)))
+        graph.add_edges_from((heads[(k - 1) // 4], heads[k]) for k in range(1, len(heads)))
+
+
+def _few(names: list[str], most: int = 8) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
