@@ -1,0 +1,33 @@
+"""The parts of a system. Each file holds one part's fields, checks and equations."""
+
+from mesmodel.components.base import Component
+from mesmodel.components.chp import CHP, Chp, ChpRegion
+from mesmodel.components.converter import Converter
+from mesmodel.components.fields import number
+from mesmodel.components.generator import CostPoint, Generator
+from mesmodel.components.grid import Grid
+from mesmodel.components.hub import Hub
+from mesmodel.components.line import Line
+from mesmodel.components.link import Link
+from mesmodel.components.load import Load, LoadRatio
+from mesmodel.components.renewable import Renewable
+from mesmodel.components.storage import Storage
+
+__all__ = [
+    "CHP",
+    "Chp",
+    "ChpRegion",
+    "Component",
+    "Converter",
+    "CostPoint",
+    "Generator",
+    "Grid",
+    "Hub",
+    "Line",
+    "Link",
+    "Load",
+    "LoadRatio",
+    "Renewable",
+    "Storage",
+    "number",
+]

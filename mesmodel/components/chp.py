@@ -1,0 +1,160 @@
+"""Combined heat and power."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mesmodel.components import algebra, polygon
+from mesmodel.components.base import Component, Fault, Record, when
+from mesmodel.components.fields import Numeric, limit, number, points, text
+from mesmodel.components.ramps import add_ramps
+from mesmodel.wording import period_list
+
+if TYPE_CHECKING:
+    from mesmodel.horizon import Horizon
+
+_OUTSIDE = 1e-4  # of the region's size; distributed answers are good to about a tenth of this
+_ROUNDING = 1e-9
+
+
+class ChpRegion(Record):
+    """A corner of a CHP's operating region. List them along the boundary, either way round."""
+
+    owner_field = "chp"
+
+    chp: str = text("The CHP's name.", kw_only=False, required=True)
+    power: Numeric = number("power", "Power at this corner.")
+    heat: Numeric = number("heat", "Heat at this corner.")
+
+
+class CHP(Component):
+    """Injects power P and heat H from a polygon. Two corners make a back-pressure line.
+
+        (P(t), H(t)) in the convex hull of the region
+        −ramp_down·Δ ≤ P(t) − P(t−1) ≤ ramp_up·Δ
+        cost = const + power·P + power_quad·P² + heat·H + heat_quad·H² + cross·P·H
+
+    An answer inside the true region is the true optimum. One outside it is `relaxed`.
+    """
+
+    ramp_up: Numeric = limit("power/h", "Fastest rise of power.", at_least=0)
+    ramp_down: Numeric = limit("power/h", "Fastest fall of power.", at_least=0)
+    initial: Numeric = number("power", "Power before the first period.", None, period=0)
+    cost_const: Numeric = number("money/h", "Constant cost.")
+    cost_power: Numeric = number("money/power/h", "Multiplies P.")
+    cost_power_quad: Numeric = number("money/power^2/h", "Multiplies P².", convex=True)
+    cost_heat: Numeric = number("money/heat/h", "Multiplies H.")
+    cost_heat_quad: Numeric = number("money/heat^2/h", "Multiplies H².", convex=True)
+    cost_cross: Numeric = number("money/power/heat/h", "Multiplies P·H.")
+    region: Any = points("The (power, heat) corners, in boundary order.", ChpRegion)
+
+    @property
+    def carriers(self) -> tuple[str, ...]:
+        return ("power", "heat")
+
+    def region_at(self, t: int) -> list[polygon.Point]:
+        """The corners in period t. They differ by period only where a corner is a series."""
+        corners = [[v if isinstance(v, float) else float(v[t]) for v in c] for c in self.region]
+        return polygon.distinct([(power, heat) for power, heat in corners])
+
+    def _regions(self, count: int) -> dict[tuple[polygon.Point, ...], list[int]]:
+        """Each distinct region, with the periods that it holds in."""
+        if all(isinstance(v, float) for corner in self.region for v in corner):
+            return {tuple(self.region_at(0)): list(range(count))}
+        regions: dict[tuple[polygon.Point, ...], list[int]] = {}
+        for t in range(count):
+            regions.setdefault(tuple(self.region_at(t)), []).append(t)
+        return regions
+
+    def build(self, block: Any, horizon: Horizon) -> None:
+        regions = self._regions(len(horizon))
+        low, high = np.empty((2, len(horizon), 2))
+        for corners, periods in regions.items():
+            low[periods], high[periods] = np.min(corners, axis=0), np.max(corners, axis=0)
+        power = block.power = algebra.variable(horizon, low[:, 0], high[:, 0])
+        heat = block.heat = algebra.variable(horizon, low[:, 1], high[:, 1])
+        _add_edges(block, regions)
+        add_ramps(block, horizon, self, power, low[:, 0], high[:, 0])
+        nets = {"power": list(power.values()), "heat": list(heat.values())}
+        block.net = algebra.injections(horizon, nets)
+
+        # With the square completed, the cost is convex term by term.
+        quad = self.cost_power_quad
+        shift = self.cost_cross / np.where(quad > 0, 2 * quad, np.inf)
+        rest = np.maximum(self.cost_heat_quad - quad * shift**2, 0)
+        mixed = algebra.sums(horizon, (1, power.__getitem__), (shift, heat.__getitem__))
+        block.cost = algebra.expression(
+            horizon,
+            (self.cost_const, None),
+            *algebra.polynomial(power, self.cost_power),
+            *algebra.polynomial(heat, self.cost_heat, rest),
+            (quad, lambda t: mixed[t] ** 2),
+        )
+
+    def review(self, block: Any) -> list[str]:
+        answer = list(zip(*map(algebra.values_of, (block.power, block.heat)), strict=True))
+        outside = sorted(
+            t
+            for corners, periods in self._regions(len(answer)).items()
+            if len(polygon.hull(corners)) < len(corners)
+            for t in periods
+            if polygon.distance(answer[t], corners)
+            > polygon.distance(answer[t], polygon.hull(corners)) + _OUTSIDE
+        )
+        if not outside:
+            return []
+        return [
+            f"{self.name} runs outside its operating region in {period_list(outside)}. The region "
+            "is not convex and was solved over its convex hull, so the objective is a lower "
+            "bound. For a schedule that it can run, give a convex part of the region."
+        ]
+
+    def state_after(self, block: Any, t: int) -> dict[str, float]:
+        return {"initial": float(np.clip(block.power[t].value, *block.power[t].bounds))}
+
+    def faults(self, horizon: Horizon) -> Iterator[Fault]:
+        bound = 2 * np.sqrt(self.cost_power_quad * self.cost_heat_quad)
+        saddle = np.abs(self.cost_cross) > bound * (1 + _ROUNDING)
+        if saddle.any():
+            most = f"2·√(cost_power_quad·cost_heat_quad) = {bound[saddle][0]:.6g}"
+            yield (
+                "cost_cross",
+                f"the cost is not convex{when(saddle)}. Keep its size within {most}.",
+            )
+        if len(self.region) < 2:
+            needs = "a CHP needs two or more corners of its operating region"
+            yield "region", f"{needs}. List them in chp_regions, or in region=[(power, heat), ...]."
+            return
+        for corners in self._regions(len(horizon)):
+            if len(polygon.hull(corners)) > 2 and (pair := polygon.crossing(corners)):
+                one, other = ("from ({:g}, {:g}) to ({:g}, {:g})".format(*a, *b) for a, b in pair)
+                found = f"the region crosses itself: the edge {one} meets the edge {other}"
+                yield "region", f"{found}. List the corners in chp_regions in boundary order."
+                return
+
+
+def _add_edges(block: Any, regions: dict[tuple[polygon.Point, ...], list[int]]) -> None:
+    """Add the slanted edges of each hull. The variables' bounds are the other edges."""
+    edges, lines = {}, {}
+    for corners, periods in regions.items():
+        outline = polygon.hull(corners)
+        for k, ((p0, h0), (p1, h1)) in enumerate(polygon.edges(outline)):
+            if p0 == p1 or h0 == h1:
+                continue
+            length = math.hypot(p1 - p0, h1 - h0)
+            a, b = (h1 - h0) / length, (p0 - p1) / length
+            for t in periods:
+                outward = a * block.power[t] + b * block.heat[t]
+                if len(outline) == 2:
+                    lines[t] = outward == a * p0 + b * h0
+                else:
+                    edges[k, t] = outward <= a * p0 + b * h0
+    algebra.constrain(block, "region_edge", edges)
+    algebra.constrain(block, "back_pressure", lines)
+
+
+Chp = CHP

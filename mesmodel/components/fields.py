@@ -1,0 +1,92 @@
+"""Field declarations, which drive reading, checks, changes of unit and the reference page."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import MISSING, dataclass
+from functools import cache
+from typing import Any, Literal, TypeAlias
+
+# A number, a sequence, a Series or a profile's name; an array over the periods once resolved.
+Numeric: TypeAlias = Any
+Kind = Literal["text", "carrier", "number", "flag", "points", "plain"]
+
+
+@dataclass(frozen=True)
+class Column:
+    """What one field of a record means, and which values it takes."""
+
+    kind: Kind
+    description: str = ""
+    unit: str = ""
+    default: Any = None
+    default_text: str = ""  # how the reference page words a default that is not a value
+    required: bool = False
+    at_least: float = -math.inf
+    above: float = -math.inf
+    at_most: float = math.inf
+    below: float = math.inf
+    convex: bool = False  # a negative value would make the cost concave
+    infinite: float = 0.0  # the one infinite value that makes sense here, if any
+    period: int | None = None  # the field is one number, taken from this period of a series
+    rows: Any = None  # the record class whose rows list the points
+    attribute: str = ""
+
+    @property
+    def name(self) -> str:
+        """The heading in a table. It is the attribute's name, but for `from`."""
+        return self.attribute.rstrip("_")
+
+
+def _declare(column: Column, **options: Any) -> Any:
+    return dataclasses.field(default=column.default, metadata={"column": column}, **options)
+
+
+def number(unit: str = "", description: str = "", default: float | None = 0.0, **rules: Any) -> Any:
+    """Declare a field that takes a number, a sequence, a Series or a profile's name.
+
+    Inside `build` it is an array with one value a period, or None where it was left empty and
+    `default` is None. `unit` is a product such as "money/rate^2/h". The rules are `at_least`,
+    `above`, `at_most`, `below` and `required`.
+    """
+    if default is not None and math.isinf(default):
+        rules.setdefault("infinite", default)
+    return _declare(Column("number", description, unit, default, **rules))
+
+
+def limit(unit: str, description: str, default: float | None = math.inf, **rules: Any) -> Any:
+    """An upper limit, which may be infinite."""
+    return number(unit, description, default, infinite=math.inf, **rules)
+
+
+def flag(description: str, default: bool) -> Any:
+    """True or false, which may change by period."""
+    return _declare(Column("flag", description, default=default))
+
+
+def text(description: str, default: str = "", *, kw_only: bool = True, **rules: Any) -> Any:
+    """A name."""
+    return _declare(Column("text", description, default=default, **rules), kw_only=kw_only)
+
+
+def carrier_name(description: str, required: bool = True) -> Any:
+    """The name of a carrier."""
+    return _declare(Column("carrier", description, default="", required=required))
+
+
+def points(description: str, rows: type) -> Any:
+    """A list of pairs. In a case file they are the rows of another table."""
+    return _declare(Column("points", description, default=(), rows=rows))
+
+
+@cache
+def columns_of(record: type) -> dict[str, Column]:
+    """A record class's columns by attribute. An ordinary dataclass field is of kind "plain"."""
+    columns = {}
+    for field in dataclasses.fields(record):
+        required = field.default is MISSING and field.default_factory is MISSING
+        default = None if field.default is MISSING else field.default
+        column = field.metadata.get("column") or Column("plain", default=default, required=required)
+        columns[field.name] = dataclasses.replace(column, attribute=field.name)
+    return columns

@@ -1,0 +1,163 @@
+"""Fuel generators, boilers and gas suppliers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from mesmodel.components import algebra
+from mesmodel.components.base import Component, Fault, Record, in_order, when
+from mesmodel.components.fields import Numeric, carrier_name, limit, number, points, text
+from mesmodel.components.ramps import add_ramps
+
+if TYPE_CHECKING:
+    from mesmodel.horizon import Horizon
+
+_LARGEST_EXPONENT = 700.0  # beyond this, e^x overflows
+_SLOPE_ROUNDING = 1e-6
+
+
+class CostPoint(Record):
+    """A point of a generator's piecewise-linear cost. List them by rising output."""
+
+    owner_field = "generator"
+
+    generator: str = text("The generator's name.", kw_only=False, required=True)
+    output: Numeric = number("rate", "The output at this point.")
+    cost: Numeric = number("money/h", "The cost at this output.")
+
+
+class Generator(Component):
+    """Injects one carrier at a convex cost.
+
+        min ≤ x(t) ≤ max
+        −ramp_down·Δ ≤ x(t) − x(t−1) ≤ ramp_up·Δ
+        emission = const + lin·x + quad·x² + exp·e^(rate·x)
+        cost = const + lin·x + quad·x² + cubic·x³ + exp·e^(rate·x) + emission_price·emission
+
+    Ramps bind the first period only where `initial` is given. `cost_points` adds the broken line
+    through its points to the cost; its first and last pieces go on beyond them.
+    """
+
+    carrier: str = carrier_name("What it injects.")
+    min: Numeric = number("rate", "Least output.", infinite=-math.inf)
+    max: Numeric = limit("rate", "Greatest output.")
+    ramp_up: Numeric = limit("rate/h", "Fastest rise.", at_least=0)
+    ramp_down: Numeric = limit("rate/h", "Fastest fall.", at_least=0)
+    initial: Numeric = number("rate", "Output before the first period.", None, period=0)
+    cost_const: Numeric = number("money/h", "Constant cost.")
+    cost_lin: Numeric = number("money/rate/h", "Multiplies x.")
+    cost_quad: Numeric = number("money/rate^2/h", "Multiplies x².")
+    cost_cubic: Numeric = number("money/rate^3/h", "Multiplies x³.")
+    cost_exp: Numeric = number("money/h", "Multiplies e^(rate·x).")
+    cost_exp_rate: Numeric = number("1/rate", "The rate in that exponent.")
+    emission_const: Numeric = number("emission/h", "Constant emission.")
+    emission_lin: Numeric = number("emission/rate/h", "Multiplies x.")
+    emission_quad: Numeric = number("emission/rate^2/h", "Multiplies x².")
+    emission_exp: Numeric = number("emission/h", "Multiplies e^(rate·x).")
+    emission_exp_rate: Numeric = number("1/rate", "The rate in that exponent.")
+    cost_points: Any = points("(output, cost) pairs of a piecewise-linear cost.", CostPoint)
+
+    def build(self, block: Any, horizon: Horizon) -> None:
+        x = block.output = algebra.variable(horizon, self.min, self.max)
+        add_ramps(block, horizon, self, x, self.min, self.max)
+        block.net = algebra.injections(horizon, {self.carrier: list(x.values())})
+        block.emission = algebra.expression(
+            horizon,
+            (self.emission_const, None),
+            *algebra.polynomial(x, self.emission_lin, self.emission_quad),
+            _exponential(x, self.emission_exp, self.emission_exp_rate),
+        )
+        block.cost = algebra.expression(
+            horizon,
+            (self.cost_const, None),
+            *algebra.polynomial(x, self.cost_lin, self.cost_quad, self.cost_cubic),
+            _exponential(x, self.cost_exp, self.cost_exp_rate),
+            *self._broken_line(block, horizon),
+            (horizon.emission_price, lambda t: block.emission[t].expr),
+        )
+
+    def state_after(self, block: Any, t: int) -> dict[str, float]:
+        return {"initial": float(np.clip(block.output[t].value, self.min[t], self.max[t]))}
+
+    def _broken_line(self, block: Any, horizon: Horizon) -> list[algebra.Term]:
+        """The first piece, plus each rise in slope times the output beyond its kink."""
+        if not self.cost_points:
+            return []
+        outputs, costs = self._points(horizon)
+        slopes = np.diff(costs, axis=0) / np.diff(outputs, axis=0)
+        terms = [(costs[0] - slopes[0] * outputs[0], None)]
+        terms += algebra.polynomial(block.output, slopes[0])  # type: ignore[arg-type]
+        rises = np.diff(slopes, axis=0, prepend=slopes[:1])
+        kinks = [k for k, rise in enumerate(rises) if ((rise > 0) & (outputs[k] < self.max)).any()]
+        if not kinks:
+            return list(terms)
+        room = np.maximum(self.max - outputs, 0).tolist()
+        block.beyond_kink = pyo.Var(
+            kinks, horizon.periods, bounds=lambda _, k, t: (0, algebra.finite(room[k][t]))
+        )
+        block.cost_kink = pyo.Constraint(
+            kinks,
+            horizon.periods,
+            rule=lambda _, k, t: block.output[t] - block.beyond_kink[k, t] <= float(outputs[k, t]),
+        )
+        beyond = [[block.beyond_kink[k, t] for t in horizon.periods] for k in kinks]
+        pairs = zip(np.maximum(rises[kinks], 0), beyond, strict=True)
+        return [*terms, *((rise, excess.__getitem__) for rise, excess in pairs)]
+
+    def _points(self, horizon: Horizon) -> np.ndarray:
+        """Outputs and costs, each as an array of points by periods."""
+        rows = [[algebra.by_period(v, horizon) for v in point] for point in self.cost_points]
+        return np.array(rows).swapaxes(0, 1)
+
+    def faults(self, horizon: Horizon) -> Iterator[Fault]:
+        yield from in_order(self, "min", "max")
+        yield from self._curvature_faults(horizon.emission_price)
+        for column in ("cost_exp", "emission_exp"):
+            rate = getattr(self, f"{column}_rate")
+            least = algebra.scaled(rate, np.where(rate > 0, self.min, self.max))
+            if ((getattr(self, column) != 0) & (least > _LARGEST_EXPONENT)).any():
+                yield f"{column}_rate", "e^(rate·x) overflows at every output. Check its unit."
+        if self.cost_points:
+            yield from self._point_faults(horizon)
+
+    def _curvature_faults(self, price: np.ndarray) -> Iterator[Fault]:
+        flattest = np.where(self.cost_cubic > 0, self.min, self.max)
+        cubic = 3 * algebra.scaled(self.cost_cubic, flattest)
+        parts = {
+            "cost_quad": self.cost_quad,
+            "cost_cubic": cubic,
+            "emission_quad": price * self.emission_quad,
+        }
+        curvature = sum(parts.values(), np.zeros(1))
+        culprit = min(parts, key=lambda column: parts[column][curvature.argmin()])
+        concave = {
+            culprit: curvature < 0,
+            "cost_exp": (self.cost_exp < 0) & (self.cost_exp_rate != 0),
+            "emission_exp": (price * self.emission_exp < 0) & (self.emission_exp_rate != 0),
+        }
+        for column, wrong in concave.items():
+            if wrong.any():
+                found = f"this makes the cost concave{when(wrong)}, and costs must be convex"
+                yield column, f"{found} between min and max. Correct its sign, or leave it empty."
+
+    def _point_faults(self, horizon: Horizon) -> Iterator[Fault]:
+        outputs, costs = self._points(horizon)
+        if len(outputs) < 2 or (np.diff(outputs, axis=0) <= 0).any():
+            yield "cost_points", "give two or more points, in order of rising output."
+            return
+        slopes = np.diff(costs, axis=0) / np.diff(outputs, axis=0)
+        falls = np.argwhere(np.diff(slopes, axis=0) < -_SLOPE_ROUNDING * np.abs(slopes).max())
+        if len(falls):
+            k, t = falls[0]
+            found = f"the slope falls at output {outputs[k + 1, t]:g}, so the cost is concave"
+            yield "cost_points", f"{found}. Give points whose slopes never fall."
+
+
+def _exponential(x: Any, factor: np.ndarray, rate: np.ndarray) -> algebra.Term:
+    rates = rate.tolist()
+    return factor, lambda t: pyo.exp(rates[t] * x[t]) if rates[t] else 1.0

@@ -1,0 +1,76 @@
+"""Cables and pipes between bodies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from mesmodel.components import algebra
+from mesmodel.components.base import Fault, Record, in_order
+from mesmodel.components.fields import Numeric, carrier_name, limit, number, text
+
+if TYPE_CHECKING:
+    from mesmodel.horizon import Horizon
+
+
+def router_of(body: str) -> str:
+    """The name of the agent that runs a body's lines."""
+    return f"{body}-router"
+
+
+class Line(Record):
+    """Carries one carrier between two bodies, either way and without loss.
+
+        min ≤ flow(t) ≤ max,   cost = quad·flow²
+        flow = (angle[from] − angle[to])/reactance      where there is a reactance
+
+    A positive flow runs from `from` to `to`. Each body that a line touches has an agent
+    `BODY-router`, which holds its angle. The line belongs to the router of `from`.
+    """
+
+    name: str = text("Unique among all units and lines.", kw_only=False, required=True)
+    carrier: str = carrier_name("What it carries.")
+    from_: str = text("The body where a positive flow starts.", required=True)
+    to: str = text("The body where it ends.", required=True)
+    max: Numeric = limit("rate", "Greatest flow.")
+    min: Numeric = number("rate", "Least flow.", None, infinite=-math.inf, default_text="−`max`")
+    cost_quad: Numeric = number("money/rate^2/h", "Multiplies flow².", convex=True)
+    reactance: Numeric = number("angle/rate", "Makes the flow obey DC power flow, unless 0.")
+
+    @property
+    def body(self) -> str:
+        return self.from_
+
+    @property
+    def agent(self) -> str:
+        return router_of(self.from_)
+
+    @property
+    def carriers(self) -> tuple[str, ...]:
+        return (self.carrier,)
+
+    def complete(self) -> None:
+        self._symmetric = self.min is None
+        if self._symmetric:
+            self.min = 0.0 - self.max
+
+    def build(self, block: Any, horizon: Horizon) -> None:
+        flow = block.flow = algebra.variable(horizon, self.min, self.max)
+        block.cost = algebra.expression(horizon, *algebra.polynomial(flow, 0, self.cost_quad))
+
+    def review(self, block: Any) -> list[str]:
+        """A line has no relaxation."""
+        return []
+
+    def state_after(self, block: Any, t: int) -> dict[str, float]:
+        """A line has no state."""
+        return {}
+
+    def faults(self, horizon: Horizon) -> Iterator[Fault]:
+        if not self._symmetric:
+            yield from in_order(self, "min", "max")
+        elif (self.max < 0).any():
+            yield "max", f"{self.max.min():g} is negative. It limits both ways: give 0 or more."
+        if self.from_ == self.to:
+            yield "to", f"the line starts and ends at {self.to!r}. Name two different bodies."

@@ -1,0 +1,123 @@
+"""Demand: a must-run part, a flexible part, and ratios between flexible parts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mesmodel.components import algebra
+from mesmodel.components.base import Component, Fault, Record, in_order
+from mesmodel.components.fields import Numeric, carrier_name, flag, limit, number, text
+
+if TYPE_CHECKING:
+    from mesmodel.horizon import Horizon
+
+
+class Load(Component):
+    """Draws one carrier, and may gain a utility from drawing more than it must.
+
+        must_run ≤ L(t) ≤ max
+        net = −L,   cost = −(lin·L − quad·L²)
+
+    A `saturating` utility stays flat beyond its peak at L = lin/(2·quad).
+    """
+
+    carrier: str = carrier_name("What it draws.")
+    must_run: Numeric = number("rate", "Least demand.")
+    max: Numeric = limit("rate", "Greatest demand.", None, default_text="`must_run`")
+    utility_lin: Numeric = number("money/rate/h", "Multiplies L.")
+    utility_quad: Numeric = number("money/rate^2/h", "Multiplies −L².", convex=True)
+    saturating: Numeric = flag("Whether the utility stays flat beyond its peak.", False)
+
+    def complete(self) -> None:
+        if self.max is None:
+            self.max = self.must_run
+
+    def build(self, block: Any, horizon: Horizon) -> None:
+        saturates = (self.saturating != 0) & (self.utility_quad > 0)
+        peak = self.utility_lin / np.where(saturates, 2 * self.utility_quad, 1)
+        saturates &= self.max > peak
+        if saturates.any():
+            low, high = (np.where(saturates, np.minimum(v, peak), v) for v in self._limits)
+            useful = block.useful = algebra.variable(horizon, low, high)
+            beyond = (np.where(saturates, np.maximum(v - peak, 0), 0) for v in self._limits)
+            block.beyond_peak = algebra.variable(horizon, *beyond)
+            parts = [(1, useful.__getitem__), (1, block.beyond_peak.__getitem__)]
+            block.demand = algebra.expression(horizon, *parts)
+        else:
+            useful = block.demand = algebra.variable(horizon, *self._limits)
+        block.net = algebra.injections(horizon, {self.carrier: [-x for x in block.demand.values()]})
+        block.cost = algebra.expression(
+            horizon, *algebra.polynomial(useful, -self.utility_lin, self.utility_quad)
+        )
+
+    @property
+    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.must_run, self.max
+
+    def faults(self, horizon: Horizon) -> Iterator[Fault]:
+        yield from in_order(self, "must_run", "max")
+
+    def cautions(self) -> Iterator[Fault]:
+        if self.max is self.must_run and not self.must_run.any() and self.utility_lin.any():
+            yield "max", "an empty max is must_run, so this load draws nothing. Give it a max."
+
+
+class LoadRatio(Record):
+    """Bounds the share of one load in the flexible demand of two.
+
+    With s = L − must_run for each load:
+
+        min·(s + weight·s_other) ≤ s ≤ max·(s + weight·s_other)
+
+    Loads tied by a ratio and given no agent form one agent, named after the first of them.
+    """
+
+    load: str = text("The load whose share is bounded.", kw_only=False, required=True)
+    other: str = text("The load that it is compared with.", kw_only=False, required=True)
+    weight: Numeric = number("load/other", "Converts the other's unit.", 1.0, at_least=0)
+    min: Numeric = number("", "Least share.", at_least=0, at_most=1)
+    max: Numeric = number("", "Greatest share.", 1.0, at_least=0, at_most=1)
+
+    def faults(self, horizon: Horizon) -> Iterator[Fault]:
+        yield from in_order(self, "min", "max")
+        if self.load == self.other:
+            yield "other", "a load has no ratio to itself. Name another load."
+
+
+def add_ratios(
+    blocks: Any, horizon: Horizon, ratios: Sequence[LoadRatio], loads: Mapping[str, Any]
+) -> None:
+    """Add `ratio_min[other, t]`, `ratio_max` and, where min = max, `ratio` to the loads' blocks."""
+    rows: dict[tuple[str, str], dict[tuple[str, int], Any]] = {}
+    for ratio in ratios:
+        own, other = loads[ratio.load], loads[ratio.other]
+        flexible = (own.max > own.must_run) | (other.max > other.must_run)
+        equal = ratio.min == ratio.max
+        for name, share, needed, sides in (
+            ("ratio_min", ratio.min, ~equal & (ratio.min > 0), (0, None)),
+            ("ratio_max", ratio.max, ~equal & (ratio.max < 1), (None, 0)),
+            ("ratio", ratio.min, equal & ((ratio.min < 1) | (ratio.weight > 0)), (0, 0)),
+        ):
+            periods = np.flatnonzero(needed & flexible).tolist()
+            if not periods:
+                continue
+            mine, theirs = 1 - share, -share * ratio.weight
+            excess = algebra.sums(
+                horizon,
+                (mine, blocks[own.name].demand.__getitem__),
+                (theirs, blocks[other.name].demand.__getitem__),
+                (-mine * own.must_run - theirs * other.must_run, None),
+            )
+            rows.setdefault((own.name, name), {}).update(
+                {
+                    (other.name, t): excess[t] == 0
+                    if name == "ratio"
+                    else (sides[0], excess[t], sides[1])
+                    for t in periods
+                }
+            )
+    for (load, name), constraint in rows.items():
+        algebra.constrain(blocks[load], name, constraint)

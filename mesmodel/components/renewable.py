@@ -1,0 +1,70 @@
+"""Wind and solar units."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from mesmodel.components import algebra
+from mesmodel.components.base import Component, Fault, in_order
+from mesmodel.components.fields import Numeric, carrier_name, limit, number
+
+if TYPE_CHECKING:
+    from mesmodel.horizon import Horizon
+
+
+class Renewable(Component):
+    """Injects one carrier within an interval, with a penalty that depends on what is spilled.
+
+        min ≤ x(t) ≤ max
+        cost = lin·x + penalty·e^(rate·(max − x)/(max − min))
+
+    Where max = min the last term is `penalty`. A forecast takes the place of min and max: they
+    are then forecast ∓ z·error_std, cut off at 0, with z the two-sided Gaussian quantile of
+    `confidence`.
+    """
+
+    carrier: str = carrier_name("What it injects.")
+    min: Numeric = number("rate", "Least output.")
+    max: Numeric = limit("rate", "Greatest output.")
+    cost_lin: Numeric = number("money/rate/h", "Multiplies x.")
+    penalty: Numeric = number("money/h", "The penalty at full output.")
+    penalty_rate: Numeric = number("", "The rate in the penalty's exponent.")
+    forecast: Numeric = number("rate", "Expected output, in place of min and max.", None)
+    error_std: Numeric = number("rate", "Standard deviation of the forecast.", at_least=0)
+    confidence: Numeric = number("", "The interval's probability.", 0.95, at_least=0, below=1)
+
+    def complete(self) -> None:
+        self._limited = self.min.any() or np.isfinite(self.max).any()
+        if self.forecast is not None:
+            z = np.array([NormalDist().inv_cdf((1 + level) / 2) for level in self.confidence])
+            self.min = np.maximum(self.forecast - z * self.error_std, 0)
+            self.max = np.maximum(self.forecast + z * self.error_std, 0)
+
+    def build(self, block: Any, horizon: Horizon) -> None:
+        x = block.output = algebra.variable(horizon, self.min, self.max)
+        block.net = algebra.injections(horizon, {self.carrier: list(x.values())})
+        width = self.max - self.min
+        slope = (self.penalty_rate / np.where(width > 0, width, np.inf)).tolist()
+        top = self.max.tolist()
+        block.cost = algebra.expression(
+            horizon,
+            *algebra.polynomial(x, self.cost_lin),
+            (self.penalty, lambda t: pyo.exp(slope[t] * (top[t] - x[t])) if slope[t] else 1.0),
+        )
+
+    def faults(self, horizon: Horizon) -> Iterator[Fault]:
+        yield from in_order(self, "min", "max")
+        if self.forecast is not None and self._limited:
+            yield "forecast", "a forecast takes the place of min and max. Give one or the other."
+        if self.forecast is None and self.error_std.any():
+            yield "error_std", "there is no forecast. Give one, or leave error_std empty."
+        curved = self.penalty_rate != 0
+        if (curved & (self.penalty < 0)).any():
+            yield "penalty", "a negative penalty makes the cost concave. Correct its sign."
+        if (curved & (self.penalty != 0) & np.isinf(self.max)).any():
+            yield "max", "the penalty is measured from max. Give max, or a forecast."

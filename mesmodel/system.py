@@ -1,0 +1,267 @@
+"""A multi-energy system: its parts, its periods and its settings."""
+
+from __future__ import annotations
+
+import copy
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from html import escape
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+import pyomo.environ as pyo
+
+from mesmodel import checks
+from mesmodel.build import build_model
+from mesmodel.components import Component, Line, Link, LoadRatio, Storage
+from mesmodel.components.base import Record
+from mesmodel.components.fields import columns_of
+from mesmodel.errors import CaseError
+from mesmodel.horizon import Horizon, find_horizon, is_series
+from mesmodel.links import agent_bodies, without_agents
+from mesmodel.wording import suggestion
+
+_ROWS_SHOWN = 12
+
+
+class System:
+    """Units, lines and links over some periods. `build` turns it into a Pyomo model.
+
+    `profiles` is a DataFrame, or a mapping from names to series, with one row a period; fields
+    refer to its columns by name. Without it, the series in the fields give the periods.
+    `step_hours` comes from timestamps where there are some, and is otherwise 1. `links` are
+    `Link`s, pairs of agent names or a NetworkX graph.
+    """
+
+    def __init__(
+        self,
+        components: Iterable[Record] = (),
+        *,
+        profiles: Any = None,
+        step_hours: float | None = None,
+        emission_price: Any = 0.0,
+        links: Any = (),
+    ) -> None:
+        self.profiles = profiles
+        self.step_hours = step_hours
+        self.emission_price = emission_price
+        self._records: list[Record] = []
+        self._notes: list[str] = []  # the reader's warnings
+        self._extend(_flattened([components]))
+        self.links = [*self.links, *_as_links(links)]
+
+    @property
+    def profiles(self) -> Any:
+        """The series that fields may name, as a DataFrame with one row a period, or None."""
+        return self._profiles
+
+    @profiles.setter
+    def profiles(self, profiles: Any) -> None:
+        try:
+            self._profiles = None if profiles is None else pd.DataFrame(profiles).copy()
+        except (TypeError, ValueError) as error:
+            remedy = "Give a DataFrame, or a mapping from names to series of one length."
+            raise CaseError(f"profiles: {error}. {remedy}") from None
+
+    @property
+    def components(self) -> dict[str, Any]:
+        """The units and lines by name."""
+        return {str(part.name): part for part in self}
+
+    @property
+    def links(self) -> Any:
+        """The links that were given. With none, `build` derives them."""
+        return tuple(record for record in self._records if isinstance(record, Link))
+
+    @links.setter
+    def links(self, links: Any) -> None:
+        self._records = [r for r in self._records if not isinstance(r, Link)] + _as_links(links)
+
+    @property
+    def labels(self) -> pd.Index:
+        """The label or timestamp of each period."""
+        return self._horizon().labels
+
+    def __iter__(self) -> Iterator[Any]:
+        return (record for record in self._records if isinstance(record, Component | Line))
+
+    def __contains__(self, name: object) -> bool:
+        return any(str(part.name) == name or part is name for part in self)
+
+    def __getitem__(self, name: str) -> Any:
+        for part in self:
+            if str(part.name) == name:
+                return part
+        raise _NoSuchName(f"There is no unit or line {name!r}. {suggestion(name, self.components)}")
+
+    def add(self, *components: Record | Iterable[Record]) -> Self:
+        """Add units, lines, `ChpRegion`s, `LoadRatio`s or `Link`s. Returns the system."""
+        records = _flattened(components)
+        names = [str(r.name) for r in records if isinstance(r, Component | Line)]
+        counts = Counter([*names, *self.components])
+        remedy = "Choose another, or change the existing one with System.replace."
+        if taken := [name for name in dict.fromkeys(names) if counts[name] > 1]:
+            raise CaseError(*(f"Duplicate name: {name!r} is taken. {remedy}" for name in taken))
+        self._extend(records)
+        return self
+
+    def replace(self, name: str, /, **fields: Any) -> Self:
+        """Change fields of a unit or line. The object that was added stays as it was."""
+        old = self[name]
+        new = old.replace(**fields)
+        return self._rewrite([new if record is old else record for record in self._records])
+
+    def remove(self, name: str) -> Self:
+        """Take out a unit or line, with its ratios. The other agents stay connected."""
+        old = self[name]
+        tied = [r for r in self._records if isinstance(r, LoadRatio) and name in (r.load, r.other)]
+        return self._rewrite([r for r in self._records if r is not old and r not in tied])
+
+    def copy(self) -> Self:
+        """A system whose parts and profiles can be changed without changing this one."""
+        return self._mapped(copy.copy, self.profiles)
+
+    def window(self, start: int, stop: int, *, keep_final: bool = False) -> Self:
+        """A new system over the periods from `start` up to, but without, `stop`.
+
+        Initial states stay as they are. A storage keeps its `energy_final` only where the window
+        ends with the horizon, or with `keep_final`.
+        """
+        horizon = checks.check(self).horizon
+        if not 0 <= start < stop <= len(horizon):
+            raise CaseError(f"No window {start} to {stop}: give 0 ≤ start < stop ≤ {len(horizon)}.")
+
+        def cut(value: Any) -> Any:
+            if not is_series(value):
+                return copy.copy(value)
+            return copy.copy(getattr(value, "iloc", value)[start:stop])
+
+        profiles = pd.DataFrame(index=horizon.labels) if self.profiles is None else self.profiles
+        window = self._mapped(cut, profiles.set_axis(horizon.labels).iloc[start:stop])
+        window.step_hours = horizon.step_hours
+        if stop < len(horizon) and not keep_final:
+            for part in window:
+                if isinstance(part, Storage):
+                    part.energy_final = None
+        return window
+
+    def check(self) -> list[str]:
+        """Raise CaseError with all the faults of the data, or return the warnings. No solving."""
+        return self._notes + checks.check(self).warnings
+
+    def build(self) -> pyo.ConcreteModel:
+        """Check the system and write its Pyomo model, which is independent of it from then on."""
+        case = checks.check(self)
+        case.warnings[:0] = self._notes
+        return build_model(case)
+
+    def save(self, path: str | PathLike[str], overwrite: bool = False) -> Path:
+        """Write a folder of CSV files, or a workbook where the path ends in `.xlsx`."""
+        from mesmodel.cases.write import save_case  # the case files are built on this class
+
+        return save_case(self, Path(path), overwrite)
+
+    def to_tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that `save` writes. A series in a field becomes a column of the profiles."""
+        from mesmodel.cases.write import case_tables
+
+        return case_tables(self)
+
+    @staticmethod
+    def from_tables(tables: Mapping[str, Any], components: Iterable[type] = ()) -> System:
+        """A checked system from DataFrames by table name. `components` are your own classes."""
+        from mesmodel.cases.read import read_frames
+
+        return read_frames(tables, components)
+
+    def __repr__(self) -> str:
+        return f"<System: {self._summary()}>"
+
+    def _repr_html_(self) -> str:
+        sections = [f"<p><b>System</b>: {escape(self._summary())}</p>"]
+        for name, table in self.to_tables().items():
+            rows = table.astype(object).where(table.notna(), "")
+            html = rows.to_html(index=False, max_rows=_ROWS_SHOWN, max_cols=20, border=0)
+            title = escape(f"{name} ({len(table)})")
+            sections.append(f"<details><summary>{title}</summary>{html}</details>")
+        return f"<div>{''.join(sections)}</div>"
+
+    def _summary(self) -> str:
+        horizon = self._horizon()
+        agents = agent_bodies(self._records)
+        counts = {
+            "unit|units": sum(isinstance(part, Component) for part in self),
+            "line|lines": sum(isinstance(part, Line) for part in self),
+            "body|bodies": len({*agents.values(), *(str(part.body) for part in self)}),
+            "agent|agents": len(agents),
+            "period|periods": len(horizon),
+        }
+        words = [f"{count} {noun.split('|')[count != 1]}" for noun, count in counts.items()]
+        return f"{', '.join(words)} of {horizon.step_hours:g} h"
+
+    def _horizon(self) -> Horizon:
+        return find_horizon(self.profiles, self.step_hours, self.emission_price, self._records, [])
+
+    def _extend(self, records: list[Record]) -> None:
+        """Append records, and move each row of points into its unit once that is there."""
+        self._records += records
+        rows = [record for record in self._records if record.owner_field]
+        if not rows:
+            return
+        place = {str(r.name): k for k, r in enumerate(self._records) if isinstance(r, Component)}
+        moved = set()
+        for row in rows:
+            name, *point = (getattr(row, attribute) for attribute in columns_of(type(row)))
+            k = place.get(str(name))
+            if k is not None and (field := checks.points_field(self._records[k], type(row))):
+                owner = self._records[k] = copy.copy(self._records[k])
+                setattr(owner, field, [*getattr(owner, field), tuple(point)])
+                moved.add(row)
+        self._records = [record for record in self._records if record not in moved]
+
+    def _rewrite(self, records: list[Record]) -> Self:
+        before, self._records = self._records, records
+        if self.links:
+            gone = agent_bodies(before).keys() - agent_bodies(records).keys()
+            self.links = without_agents(self.links, gone)
+        return self
+
+    def _mapped(self, change: Callable[[Any], Any], profiles: Any) -> Self:
+        """A copy in which each value that may be a series has been through `change`."""
+        twin = copy.copy(self)
+        twin.profiles, twin.emission_price = profiles, change(self.emission_price)
+        twin._records = [copy.copy(record) for record in self._records]
+        for record in twin._records:
+            for attribute, column in columns_of(type(record)).items():
+                value = getattr(record, attribute)
+                if column.kind in ("number", "flag"):
+                    setattr(record, attribute, change(value))
+                elif column.kind == "points" and is_series(value) and len(value):
+                    setattr(record, attribute, [tuple(map(change, point)) for point in value])
+        return twin
+
+
+class _NoSuchName(CaseError, KeyError):
+    """A lookup that failed, which callers may catch as either error."""
+
+
+def _as_links(links: Any) -> list[Any]:
+    pairs = getattr(links, "edges", () if links is None else links)
+    return [link if isinstance(link, Link) else Link(*link) for link in pairs]
+
+
+def _flattened(items: Iterable[Any]) -> list[Record]:
+    records = []
+    for item in items:
+        if isinstance(item, Record):
+            records.append(item)
+        elif isinstance(item, System):
+            records += item._records
+        elif isinstance(item, Iterable) and not isinstance(item, str):
+            records += _flattened(item.values() if isinstance(item, Mapping) else item)
+        else:
+            remedy = "Give objects such as Generator(...); read_case reads files."
+            raise CaseError(f"{item!r} is not a component. {remedy}")
+    return records
