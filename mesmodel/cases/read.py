@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from mesmodel import components as c
+from mesmodel.cases.matpower import read_matpower
 from mesmodel.components.fields import columns_of
 from mesmodel.system import System
 
@@ -42,6 +43,8 @@ def _rows(path: Path) -> list[dict[str, str]]:
 
 def read_case(case: str | PathLike[str]) -> System:
     """Read a folder of CSV tables, or a shipped example by its name."""
+    if str(case).endswith(".m"):
+        return read_matpower(Path(case).read_text(), Path(case).name)
     folder = Path(case) if Path(case).is_dir() else Path(__file__).parents[1] / "examples" / case
     records = []
     for kind in KINDS:
