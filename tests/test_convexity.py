@@ -158,6 +158,7 @@ def test_no_proof_is_contradicted_by_a_chord_and_intervals_hold_their_values():
         m = model_of(lambda x, y: x + y, *zip(low, high, strict=True))
         m.cost.expr += sign * random_expression(random, [m.x, m.y], 3)
         program = compile_model(m).program
+        low, high = program.lower, program.upper
         points = random.uniform(low, high, (20, 2, 2))
         with np.errstate(all="ignore"):
             for group in program.cost_terms:

@@ -1,41 +1,59 @@
-"""Ipopt on a `Program`, through cyipopt or through the copy that CasADi brings."""
+"""Ipopt on a `Program`: scaled, checked afterwards, and tried again with other settings."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from importlib.util import find_spec
 from typing import Any
 
-import casadi
 import numpy as np
 from scipy import sparse
 
 from mesmodel.errors import CaseError
-from mesmodel.numeric.program import Pattern, Program
+from mesmodel.numeric.ipopt_backends import Backend, Reply, find_backend
+from mesmodel.numeric.program import Program
+from mesmodel.numeric.sizes import Sizes, sizes_from_answer, sizes_from_data
 from mesmodel.numeric.terms import Array
 
-BACKENDS = ("cyipopt", "casadi")
-_OUTCOMES = {0: "optimal", 1: "optimal", 2: "infeasible", 4: "unbounded"}
-_CASADI_CODES = {
-    "Solve_Succeeded": 0,
-    "Solved_To_Acceptable_Level": 1,
-    "Infeasible_Problem_Detected": 2,
-    "Diverging_Iterates": 4,
-    "Feasible_Point_Found": 6,
+# All for the scaled program. The barrier ends far below the relaxation of the bounds, so that
+# where supply just meets demand, the price is the least that fits and not any large number.
+_SETTINGS: dict[str, Any] = {
+    "print_level": 0,
+    "sb": "yes",
+    "nlp_scaling_method": "none",
+    "tol": 1e-9,
+    "compl_inf_tol": 1e-13,
+    "mu_min": 1e-14,
+    "acceptable_tol": 1e-8,
+    "acceptable_iter": 5,
+    "acceptable_compl_inf_tol": 1e-10,
+    "bound_relax_factor": 1e-10,
+    "honor_original_bounds": "no",
+    "diverging_iterates_tol": 1e14,
+    "mu_strategy": "adaptive",
+    "max_iter": 300,
 }
+_ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {},
+    {"bound_relax_factor": 1e-9},
+    {"mu_strategy": "monotone", "bound_relax_factor": 2e-8, "max_iter": 1000},
+    {"mu_strategy": "monotone", "nlp_scaling_method": "gradient-based", "max_iter": 1000},
+)
+_FAILURES = {"Infeasible_Problem_Detected": "infeasible", "Diverging_Iterates": "unbounded"}
+_LIMITS = {
+    "Maximum_Iterations_Exceeded": "max_iter",
+    "Maximum_CpuTime_Exceeded": "max_cpu_time",
+    "Maximum_WallTime_Exceeded": "max_wall_time",
+}
+_TOLERANCE = 1e-7  # of the check, relative to the terms that a residual is the sum of
 
 
 @dataclass(frozen=True)
 class IpoptResult:
-    outcome: str  # optimal, infeasible, unbounded or failed
+    outcome: str  # optimal, infeasible, unbounded, failed, or stopped by the user's own limit
     message: str
     x: Array
     row_prices: Array  # the change in cost for each unit that a row's bounds rise
-
-
-def default_backend() -> str:
-    return "cyipopt" if find_spec("cyipopt") else "casadi"
 
 
 def run_ipopt(
@@ -46,30 +64,104 @@ def run_ipopt(
     options: Mapping[str, Any] | None = None,
 ) -> IpoptResult:
     """Solve a program, and say how it went. Nothing is raised for a problem with no answer."""
-    backend = backend or default_backend()
-    if backend not in BACKENDS:
-        raise CaseError(f"Unknown backend {backend!r}. Use one of: {', '.join(BACKENDS)}.")
-    if backend == "cyipopt" and default_backend() != "cyipopt":
-        raise CaseError("cyipopt is not installed. Install the extra [cyipopt-wheels].")
-    x = program.inner_point() if start is None else np.clip(start, program.lower, program.upper)
-    prices = np.zeros(program.row_count)
+    failures: dict[str, IpoptResult] = {}
+    for result in attempts(program, start=start, backend=backend, options=options):
+        if result.outcome in ("optimal", "stopped"):
+            return result
+        if result.outcome != "failed" and result.outcome in failures:
+            return result  # two settings agree
+        failures[result.outcome] = result
+    return failures.get("infeasible") or failures.get("unbounded") or failures["failed"]
 
-    # Ipopt counts a row that nothing can move against its degrees of freedom.
+
+def attempts(
+    program: Program,
+    *,
+    start: Array | None = None,
+    backend: str | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Iterator[IpoptResult]:
+    """Results from the fastest settings to the most careful. An optimal one has been checked."""
+    solver, options = find_backend(backend), dict(options or {})
     movable = program.lower < program.upper
+    x = program.inner_point()
+    # Ipopt counts a row that nothing can move against its degrees of freedom.
     rows, columns = program.jacobian_entries
     live = np.bincount(rows[movable[columns]], minlength=program.row_count) > 0
-    if _broken_rows(program, x)[~live].any():
-        return IpoptResult("infeasible", "A constraint fails on fixed values alone.", x, prices)
-    if not movable.any():
-        return IpoptResult("optimal", "Every variable is fixed.", x, prices)
-    if not live.all():
-        program = program.restricted(np.arange(program.size), np.flatnonzero(live))
+    with np.errstate(all="ignore"):
+        broken = _broken_rows(program, x)[~live].any()
+    if broken or (program.row_lower > program.row_upper).any():
+        yield IpoptResult("infeasible", "A constraint fails whatever moves.", x, 0.0 * live)
+    elif not movable.any():
+        yield IpoptResult("optimal", "Every variable is fixed.", x, 0.0 * live)
+    else:
+        if not live.all():
+            program = program.restricted(np.arange(program.size), np.flatnonzero(live))
+        for result in _tries(program, start, solver, options):
+            prices = np.zeros(len(live))
+            prices[live] = result.row_prices
+            yield replace(result, row_prices=prices)
 
-    settings = {**_settings(program), **(options or {})}
-    solver = _with_cyipopt if backend == "cyipopt" else _with_casadi
-    code, message, x, multipliers = solver(replace(program, constant=0.0), x, settings)
-    prices[live] = -multipliers
-    return IpoptResult(_OUTCOMES.get(code, "failed"), message, x, prices)
+
+def _tries(
+    program: Program, start: Array | None, solver: Backend, options: dict[str, Any]
+) -> Iterator[IpoptResult]:
+    with np.errstate(all="ignore"):
+        sizes = sizes_from_data(program)
+    for attempt in _ATTEMPTS:
+        if "nlp_scaling_method" in attempt:  # in case the sizes are at fault
+            sizes = Sizes(np.ones(program.size), np.ones(program.row_count), 1.0)
+        with np.errstate(all="ignore"):  # Ipopt steps back from where a term is not finite
+            result, sizes = _try(program, sizes, start, solver, attempt, options)
+        yield result
+
+
+def _try(
+    program: Program,
+    sizes: Sizes,
+    start: Array | None,
+    solver: Backend,
+    attempt: dict[str, Any],
+    options: dict[str, Any],
+) -> tuple[IpoptResult, Sizes]:
+    """One run of Ipopt, and the sizes for the next."""
+    scaled = sizes.scaled(program)
+    settings = _SETTINGS | _structure(program) | attempt | _with_tolerances(options)
+    first = _starting_point(scaled, None if start is None else start / sizes.columns)
+    status, point, multipliers = _with_freedom(solver, scaled, first, settings)
+    if status == "Invalid_Option":
+        raise CaseError(f"Ipopt cannot run with the options {options}. Change or remove them.")
+    x = np.clip(point * sizes.columns, program.lower, program.upper)
+    prices = -multipliers * sizes.cost / sizes.rows
+    outcome, message = _FAILURES.get(status, "failed"), status.replace("_", " ").capitalize()
+    if _LIMITS.get(status) in options:
+        outcome = "stopped"
+    elif outcome != "unbounded" and np.isfinite(x).all():
+        seen = sizes_from_answer(program, x, sizes)
+        tolerance = max(_TOLERANCE, 100 * options.get("tol", 0.0))
+        if is_optimal(program, x, prices, seen, tolerance):
+            outcome = "optimal"
+        elif status.startswith("Solve"):
+            sizes, message = seen, "Its answer failed the check of optimality"
+    return IpoptResult(outcome, f"{message}.", x, prices), sizes
+
+
+def is_optimal(program: Program, x: Array, prices: Array, sizes: Sizes, tolerance: float) -> bool:
+    """Whether the rows hold, and no variable or slack would gain by moving at these prices."""
+    jacobian, values = program.jacobian(x), program.row_values(x)
+    row_terms = abs(jacobian) @ np.abs(x) + np.abs(values) + sizes.rows
+    below, above = values - program.row_lower, program.row_upper - values
+    if not (np.minimum(below, above) >= -tolerance * row_terms).all():
+        return False
+    slack = np.minimum(np.where(prices > 0, below, above), row_terms)
+    gradient = program.gradient(x)
+    push = jacobian.T @ prices - gradient
+    reach = np.maximum(np.abs(x), sizes.columns)
+    room = np.minimum(np.where(push > 0, program.upper - x, x - program.lower), reach)
+    forces = abs(jacobian.T) @ np.abs(prices) + np.abs(gradient) + np.abs(program.linear)
+    rows_rest = np.abs(prices) * slack <= tolerance * (np.abs(prices) * row_terms + sizes.cost)
+    columns_rest = np.abs(push) * room <= tolerance * (forces * reach + sizes.cost)
+    return bool(rows_rest.all() and columns_rest.all())
 
 
 def _broken_rows(program: Program, x: Array) -> Array:
@@ -78,106 +170,65 @@ def _broken_rows(program: Program, x: Array) -> Array:
     return (values < program.row_lower - slack) | (values > program.row_upper + slack)
 
 
-def _settings(program: Program) -> dict[str, Any]:
-    settings: dict[str, Any] = {
-        "print_level": 0,
-        "sb": "yes",
-        "tol": 1e-9,
-        "acceptable_tol": 1e-7,
-        "acceptable_constr_viol_tol": 1e-6,
-        "bound_relax_factor": 1e-10,
-        "mu_strategy": "adaptive",
-        "max_iter": 1000,
-    }
-    if not program.row_terms:
-        settings |= {"jac_c_constant": "yes", "jac_d_constant": "yes"}
-        if not program.cost_terms:
-            settings["hessian_constant"] = "yes"
-    return settings
+def _structure(program: Program) -> dict[str, Any]:
+    if program.row_terms:
+        return {}
+    constant = {"jac_c_constant": "yes", "jac_d_constant": "yes"}
+    return constant if program.cost_terms else constant | {"hessian_constant": "yes"}
 
 
-class _Callbacks:
-    """The functions that cyipopt asks for, by the names it gives them."""
-
-    def __init__(self, program: Program) -> None:
-        self._program = program
-        self.objective = program.cost
-        self.gradient = program.gradient
-        self.constraints = program.row_values
-        self._jacobian = Pattern(*program.jacobian_entries, (program.row_count, program.size))
-        i, j = program.hessian_entries
-        self._below = i >= j
-        self._hessian = Pattern(i[self._below], j[self._below], (program.size, program.size))
-
-    def jacobianstructure(self) -> tuple[Array, Array]:
-        return self._jacobian.rows, self._jacobian.columns
-
-    def jacobian(self, x: Array) -> Array:
-        return self._jacobian.gather(self._program.jacobian_values(x))
-
-    def hessianstructure(self) -> tuple[Array, Array]:
-        return self._hessian.rows, self._hessian.columns
-
-    def hessian(self, x: Array, multipliers: Array, cost_weight: float) -> Array:
-        values = self._program.hessian_values(x, multipliers, cost_weight)
-        return self._hessian.gather(values[self._below])
+def _with_tolerances(options: dict[str, Any]) -> dict[str, Any]:
+    """A user's `tol` would mean nothing beside the default limit on complementarity."""
+    return {"compl_inf_tol": options["tol"]} | options if "tol" in options else options
 
 
-def _with_cyipopt(
-    program: Program, start: Array, settings: Mapping[str, Any]
-) -> tuple[int, str, Array, Array]:
-    import cyipopt
+def _starting_point(scaled: Program, start: Array | None) -> Array:
+    """A point well inside the bounds, moved about until every term has finite derivatives."""
+    lower, upper = scaled.lower, scaled.upper
+    margin = np.minimum((upper - lower) / 2, 0.5)
+    x = np.clip(0.0, lower + margin, upper - margin) if start is None else start.clip(lower, upper)
+    random = np.random.default_rng(0)
+    for tried in range(60):
+        bad = np.zeros(scaled.size, bool)
+        for group in scaled.cost_terms + scaled.row_terms:
+            finite = np.isfinite(group.at(x)[:, 0]) & (np.abs(group.at(x, 1)) < 1e8).all(axis=1)
+            bad[group.columns[~finite]] = True
+        if not bad.any():
+            break
+        reach = 10 ** random.uniform(-0.1 * tried, 0.1 * tried, scaled.size)
+        centre = np.clip(0.0, lower, upper)
+        low, high = np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)
+        x = np.where(bad, low + random.uniform(0.02, 0.98, scaled.size) * (high - low), x)
+    return x
 
-    problem = cyipopt.Problem(
-        n=program.size,
-        m=program.row_count,
-        problem_obj=_Callbacks(program),
-        lb=program.lower,
-        ub=program.upper,
-        cl=program.row_lower,
-        cu=program.row_upper,
+
+def _with_freedom(
+    solver: Backend, program: Program, start: Array, settings: Mapping[str, Any]
+) -> Reply:
+    """Ipopt drops the cost where equations match variables in number, and refuses more of them,
+    although they may be redundant. Idle variables keep it from counting."""
+    equations = np.count_nonzero(program.row_lower == program.row_upper)
+    missing = equations + 1 - np.count_nonzero(program.lower < program.upper)
+    if missing <= 0:
+        return solver(program, start, settings)
+    idle = sparse.csr_array((program.row_count, missing))
+    padded = with_columns(program, idle, -1.0, 1.0)
+    status, x, multipliers = solver(padded, np.append(start, np.zeros(missing)), settings)
+    return status, x[: program.size], multipliers
+
+
+def with_columns(program: Program, columns: sparse.sparray, lower: float, upper: float) -> Program:
+    """The program with more variables, which enter the rows through `columns` and cost nothing."""
+    count = columns.shape[1]
+    quadratic, squares = program.quadratic.copy(), program.squares.copy()
+    quadratic.resize((program.size + count,) * 2)
+    squares.resize((squares.shape[0], program.size + count))
+    return replace(
+        program,
+        lower=np.append(program.lower, np.full(count, lower)),
+        upper=np.append(program.upper, np.full(count, upper)),
+        linear=np.append(program.linear, np.zeros(count)),
+        quadratic=quadratic,
+        squares=squares,
+        matrix=sparse.csr_array(sparse.hstack([program.matrix, columns])),
     )
-    for name, setting in settings.items():
-        try:
-            problem.add_option(name, setting)
-        except TypeError:
-            raise CaseError(f"Ipopt refused the option {name}={setting!r}.") from None
-    with np.errstate(all="ignore"):  # Ipopt steps back from points where a term is not finite
-        x, info = problem.solve(start)
-    return info["status"], info["status_msg"].decode(), x, info["mult_g"]
-
-
-def _casadi_matrix(matrix: sparse.sparray) -> Any:
-    columns = sparse.csc_array(matrix)
-    columns.sum_duplicates()
-    pattern = casadi.Sparsity(*columns.shape, columns.indptr.tolist(), columns.indices.tolist())
-    return casadi.DM(pattern, columns.data)
-
-
-def _with_casadi(
-    program: Program, start: Array, settings: Mapping[str, Any]
-) -> tuple[int, str, Array, Array]:
-    x = casadi.MX.sym("x", program.size)
-    cost = casadi.dot(x, program.linear + _casadi_matrix(program.constant_hessian / 2) @ x)
-    rows = _casadi_matrix(program.matrix) @ x
-    for group in program.cost_terms + program.row_terms:
-        points = casadi.reshape(x[group.columns.ravel().tolist()], group.columns.T.shape)
-        values = group.function()(points, casadi.DM(group.constants.T)).T
-        if group.rows[0] < 0:
-            cost += casadi.dot(values, group.weights)
-        else:
-            entries = (group.weights, (group.rows, np.arange(len(group))))
-            spread = sparse.csc_array(entries, shape=(program.row_count, len(group)))
-            rows += _casadi_matrix(spread) @ values
-    options = {"ipopt": dict(settings), "print_time": False, "show_eval_warnings": False}
-    problem = {"x": x, "f": cost, "g": casadi.densify(rows)}
-    try:
-        solver = casadi.nlpsol("reference", "ipopt", problem, options)
-    except RuntimeError as error:
-        raise CaseError(f"Ipopt refused its options: {str(error).splitlines()[-1]}") from None
-    answer = solver(
-        x0=start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper
-    )
-    message = solver.stats()["return_status"]
-    code = _CASADI_CODES.get(message, -1)
-    return code, message, answer["x"].full().ravel(), answer["lam_g"].full().ravel()

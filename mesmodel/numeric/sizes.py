@@ -1,0 +1,186 @@
+"""The typical size of each variable, each row and the cost, so that units do not matter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from mesmodel.numeric.intervals import variable_box
+from mesmodel.numeric.program import Program, joined
+from mesmodel.numeric.terms import SQUARE, Array, Shape, TermGroup
+
+_SWEEPS = 8  # how far a size spreads along the rows
+_LOOSE = 30.0  # a bound this much above the data around it says nothing about size
+
+
+@dataclass(frozen=True)
+class Sizes:
+    columns: Array
+    rows: Array
+    cost: float  # what the cost changes by when a typical variable moves by its size
+
+    def scaled(self, program: Program) -> Program:
+        """The program in these units, without its constant."""
+        columns = sparse.diags_array(self.columns)
+        weights = 1 / np.append(self.rows, self.cost)  # the cost is row -1
+
+        def rescaled(group: TermGroup) -> TermGroup:
+            return replace(
+                group,
+                shape=_stretched(group.shape, group.constants.shape[1]),
+                constants=np.hstack([group.constants, self.columns[group.columns]]),
+                weights=group.weights * weights[group.rows],
+            )
+
+        return Program(
+            lower=program.lower / self.columns,
+            upper=program.upper / self.columns,
+            constant=0.0,
+            linear=program.linear * self.columns / self.cost,
+            quadratic=sparse.csr_array(columns @ program.quadratic @ columns / self.cost),
+            squares=sparse.csr_array(program.squares @ columns / self.cost**0.5),
+            cost_terms=tuple(map(rescaled, program.cost_terms)),
+            matrix=sparse.csr_array(sparse.diags_array(weights[:-1]) @ program.matrix @ columns),
+            row_terms=tuple(map(rescaled, program.row_terms)),
+            row_lower=program.row_lower / self.rows,
+            row_upper=program.row_upper / self.rows,
+        )
+
+
+def _stretched(shape: Shape, first: int) -> Shape:
+    if shape[0] == "var":
+        return ("mul", ("const", first + shape[1]), shape)
+    if shape[0] in ("const", "num"):
+        return shape
+    return (shape[0], *(_stretched(part, first) for part in shape[1:]))
+
+
+def sizes_from_data(program: Program) -> Sizes:
+    """Sizes from the bounds and right-hand sides, with loose bounds cut down to their rows'."""
+    i, j, slopes = _entries(program.matrix)
+    ends = _known(np.array(variable_box(program)))
+    own = np.fmax(*ends)
+    one_sided = ~np.isfinite(program.upper - program.lower)
+    rhs = _right_sides(program)
+    rows = _median_by(
+        joined([i, i, np.arange(program.row_count)], int),
+        joined([slopes * ends[:, j], rhs]),
+        program.row_count,
+    )
+    rows = np.fmax(rows, _forced(program))
+    for _ in range(_SWEEPS):
+        around = _median_by(j, rows[i] / slopes, program.size)
+        columns = np.where(one_sided, np.fmax(own, around), np.fmin(own, _LOOSE * around))
+        reached = np.where(np.isnan(rows), _median_by(i, slopes * columns[j], len(rows)), rows)
+        if np.isnan(reached).sum() == np.isnan(rows).sum():
+            break
+        rows = reached
+    columns = np.where(np.isnan(columns), _from_curvature(program), columns)
+    columns = _rounded(columns)
+    x = np.clip(0.3 * columns, program.lower, program.upper)
+    return Sizes(columns, _row_sizes(program, x, columns), _cost_size(program, x, columns))
+
+
+def sizes_from_answer(program: Program, x: Array, prior: Sizes) -> Sizes:
+    """Sizes from a point, which shows where the data misled."""
+    i, j, slopes = _entries(program.jacobian(x))
+    count = program.row_count
+    # Where nothing moves, the point is rounding noise, and the least datum nearby stands in.
+    least = np.fmin(*_known(np.array([program.lower, program.upper])))
+    floor = _reduced(np.fmin, i, slopes * least[j], count)
+    floor = np.fmin(floor, _right_sides(program))
+    least = np.fmin(least, _reduced(np.fmin, j, floor[i] / slopes, program.size))
+    columns = np.fmax(np.abs(x), np.fmin(least, prior.columns))
+    columns = np.where(np.isnan(least), np.fmax(columns, 1e-3 * prior.columns), columns)
+    for _ in range(2):
+        rows = _reduced(
+            np.fmax, i, slopes * np.where(np.isnan(least), np.abs(x), columns)[j], count
+        )
+        around = _reduced(np.fmax, j, rows[i] / slopes, program.size)
+        columns = np.fmax(columns, np.fmin(prior.columns, around))
+    columns = _rounded(columns)
+    # The cost of what is in use sets the scale, and not a penalty that is never paid.
+    paid = np.abs(program.gradient(x) * x).max(initial=0.0)
+    slightest = np.fmin.reduce(_known(_cost_slopes(program, x, columns)), initial=np.inf)
+    cost = min(_cost_size(program, x, columns), max(paid, slightest))
+    return Sizes(columns, _row_sizes(program, x, columns), cost)
+
+
+def _right_sides(program: Program) -> Array:
+    return np.fmin(*_known(np.array([program.row_lower, program.row_upper])))
+
+
+def _forced(program: Program) -> Array:
+    """How much of each row the bounds alone force away from zero, such as must-run demand."""
+    nearest = np.abs(np.clip(0.0, program.lower, program.upper))
+    return _known(abs(program.matrix) @ nearest + np.abs(np.clip(0, *_row_bounds(program))))
+
+
+def _row_bounds(program: Program) -> tuple[Array, Array]:
+    return program.row_lower, program.row_upper
+
+
+def _from_curvature(program: Program) -> Array:
+    """For variables that no bound reaches: the radius of a ball, or the least cost's place."""
+    sizes = _known(program.linear / program.constant_hessian.diagonal())
+    for group in program.row_terms:
+        if group.shape == SQUARE:
+            radii = np.sqrt(_known(_right_sides(program)[group.rows] / group.weights))
+            np.fmin.at(sizes, group.columns[:, 0], radii)
+    return sizes
+
+
+def _row_sizes(program: Program, x: Array, columns: Array) -> Array:
+    i, j, slopes = _entries(program.jacobian(x))
+    largest = _reduced(np.fmax, i, slopes * columns[j], program.row_count)
+    # A steep curve far from the answer must not hide the bound that it has to meet.
+    curved = np.fmin(largest, _LOOSE * _right_sides(program))
+    return _rounded(np.where(program.nonlinear_rows, curved, largest), 1.0)
+
+
+def _cost_slopes(program: Program, x: Array, columns: Array) -> Array:
+    curvature = np.abs(program.constant_hessian.diagonal()) * columns
+    slopes = np.abs(program.linear) + curvature + np.abs(program.term_gradient(x))
+    return np.where(program.lower < program.upper, slopes * columns, 0.0)
+
+
+def _cost_size(program: Program, x: Array, columns: Array) -> float:
+    slopes = _known(_cost_slopes(program, x, columns))
+    slopes = slopes[~np.isnan(slopes)]
+    return float(_rounded(np.quantile(slopes, [0.6], method="lower"))[0]) if slopes.size else 1.0
+
+
+def _entries(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
+    entries = matrix.tocoo()
+    return entries.row, entries.col, _known(entries.data)
+
+
+def _known(numbers: Array) -> Array:
+    """Magnitudes, with NaN for those that say nothing: zero, and what Ipopt takes as infinite."""
+    numbers = np.abs(numbers)
+    return np.where((numbers > 1e-100) & (numbers < 1e19), numbers, np.nan)
+
+
+def _rounded(sizes: Array, default: float | None = None) -> Array:
+    """Powers of two, which scale without rounding. Gaps take the default, or else the median."""
+    known = sizes > 0
+    if default is None:
+        default = float(np.median(sizes[known])) if known.any() else 1.0
+    return 2.0 ** np.round(np.log2(np.where(known, sizes, default)))
+
+
+def _reduced(how: np.ufunc, index: Array, values: Array, count: int) -> Array:
+    result = np.full(count, np.nan)
+    how.at(result, index, values)
+    return result
+
+
+def _median_by(index: Array, values: Array, count: int) -> Array:
+    """The lower median of the known values at each index."""
+    known = ~np.isnan(values)
+    index, values = index[known], values[known]
+    ordered = np.append(values[np.lexsort((values, index))], np.nan)
+    counts = np.bincount(index, minlength=count)
+    return ordered[np.where(counts > 0, np.cumsum(counts) - counts + (counts - 1) // 2, -1)]
