@@ -1,0 +1,166 @@
+"""Would any agent rather do something else, at the reported prices?
+
+The priced rows move into the cost (a Lagrangian relaxation), and Ipopt minimises what is left
+for all agents at once. Terms that hold several agents stay whole, so those agents may deviate
+together, which gains them no less. By weak duality, a feasible answer of a convex model from
+which nobody gains is optimal.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mesmodel.numeric.ipopt import run_ipopt
+from mesmodel.numeric.program import Program, joined, summed
+from mesmodel.numeric.terms import OBJECTIVE, Array, Shape, TermGroup
+from validation.checks.finding import Finding, worst
+from validation.checks.yardstick import Yardstick
+
+_UNSOLVED = Finding(math.inf, "Ipopt did not find the agents' best responses")
+_ATTEMPTS = ({"tol": 1e-11, "acceptable_tol": 1e-9}, {"mu_strategy": "monotone"})
+
+
+class Deviation:
+    """The agents' own problems around one answer, at its prices."""
+
+    def __init__(self, yardstick: Yardstick, x: Array, prices: Array) -> None:
+        self._yardstick, self._x, self._prices = yardstick, x, prices
+        program = yardstick.program
+        values = program.row_values(x)
+        # A price points at one of its row's bounds. With the wrong sign, that one is infinite.
+        bound = np.where(prices > 0, program.row_lower, program.row_upper)
+        slack = np.where(prices > 0, values - bound, bound - values).clip(min=0.0)
+        self._slack = np.where(program.row_lower < program.row_upper, slack, 0.0)
+        self._relaxed = _relaxed(program, yardstick.priced, np.where(np.isinf(bound), 0.0, prices))
+        # The box holds the reference, so a gain over the answer cannot hide outside it.
+        self._radius = np.maximum(yardstick.usual, 2 * np.abs(x - yardstick.x))
+
+    def gain(self) -> Finding:
+        """The most that one agent, or one constraint's slack, gains, over the value traded."""
+        yardstick, x = self._yardstick, self._x
+        step = self._best_step(self._relaxed, self._radius)
+        if step is None:
+            return _UNSOLVED
+        # Integrating the gradient along the step splits the gain by variable.
+        nodes, weights = np.polynomial.legendre.leggauss(5)
+        slopes = [self._relaxed.gradient(x + (node + 1) / 2 * step) for node in nodes]
+        gains = summed(yardstick.owner, -(weights / 2 @ slopes) * step, len(yardstick.names))
+        unused = np.abs(self._prices) * np.minimum(self._slack, yardstick.row_size)
+
+        def by_agent(agent: int) -> str:
+            return f"{yardstick.names[agent]} would gain {gains[agent]:.4g} by deviating"
+
+        return max(
+            worst(gains / yardstick.traded, by_agent),
+            worst(unused / yardstick.traded, self._idle_price),
+        )
+
+    def incentive(self) -> Finding:
+        """The largest marginal gain from a feasible move, over the local price level.
+
+        A gain is of second order in a price's error, and one period is little of a year's trade.
+        This is of first order, and is taken for each variable: it is the projected gradient.
+        """
+        yardstick, x, size = self._yardstick, self._x, self._yardstick.usual
+        stiffness = sparse.diags_array(yardstick.marginal_level / size)
+        nearby = self._relaxed.with_cost(self._relaxed.gradient(x) - stiffness @ x, stiffness)
+        step = self._best_step(nearby, size)
+        if step is None:
+            return _UNSOLVED
+
+        def by_variable(column: int) -> str:
+            agent, way = yardstick.names[yardstick.owner[column]], step[column] > 0
+            name = yardstick.compiled.variables[column].name
+            return f"at these prices {agent} would rather {'raise' if way else 'lower'} {name}"
+
+        idle = np.fmin(np.abs(self._prices) / yardstick.level, self._slack / yardstick.row_size)
+        return max(worst(np.abs(step) / size, by_variable), worst(idle, self._idle_price))
+
+    def _idle_price(self, row: int) -> str:
+        name = self._yardstick.compiled.constraints[row].name
+        fault = "the wrong sign" if math.isinf(self._slack[row]) else "a price, yet does not bind"
+        return f"{name} has {'a price of ' * math.isinf(self._slack[row])}{fault}"
+
+    def _best_step(self, program: Program, radius: Array) -> Array | None:
+        worth = self._yardstick.marginal_level * radius
+        centred = _centred(program, self._x, radius, worth)
+        for options in _ATTEMPTS:
+            result = run_ipopt(centred, start=np.zeros(program.size), options=options)
+            if result.outcome == "optimal":
+                return radius * result.x.clip(centred.lower, centred.upper)
+        return None
+
+
+def _relaxed(program: Program, priced: Array, prices: Array) -> Program:
+    """The program with its priced rows paid for, in place of enforced."""
+    paid = [
+        replace(g, weights=-prices[g.rows] * g.weights, rows=np.full(len(g), OBJECTIVE))
+        for g in (group.select(prices[group.rows] != 0) for group in program.row_terms)
+        if len(g)
+    ]
+    own = program.restricted(np.arange(program.size), np.flatnonzero(~priced))
+    linear = program.linear - prices @ program.matrix
+    return replace(own, linear=linear, cost_terms=(*program.cost_terms, *paid))
+
+
+def _centred(program: Program, x: Array, radius: Array, worth: Array) -> Program:
+    """The program in steps from x, of at most one radius, and with no units.
+
+    Each independent piece has its cost divided by its own worth, so that Ipopt solves a small
+    agent as exactly as a large one. A row that x misses moves to meet it, so x is feasible.
+    """
+    stretch = sparse.diags_array(radius)
+    weight = 1 / _piece_maxima(program, worth)
+    row_size = abs(program.jacobian(x)) @ radius
+    row_size = np.where((row_size > 0) & np.isfinite(row_size), row_size, 1.0)
+    values = program.row_values(x)
+    shift = values - values.clip(program.row_lower, program.row_upper) - program.matrix @ x
+    hessian = program.constant_hessian
+    return Program(
+        lower=((program.lower - x) / radius).clip(-1.0, 0.0),
+        upper=((program.upper - x) / radius).clip(0.0, 1.0),
+        constant=0.0,
+        linear=weight * radius * (program.linear + hessian @ x),
+        quadratic=sparse.csr_array(sparse.diags_array(weight * radius) @ hessian @ stretch),
+        squares=sparse.csr_array((0, program.size)),
+        cost_terms=tuple(_moved(g, x, radius, weight[g.columns[:, 0]]) for g in program.cost_terms),
+        matrix=sparse.csr_array(sparse.diags_array(1 / row_size) @ program.matrix @ stretch),
+        row_terms=tuple(_moved(g, x, radius, 1 / row_size[g.rows]) for g in program.row_terms),
+        row_lower=(program.row_lower + shift) / row_size,
+        row_upper=(program.row_upper + shift) / row_size,
+    )
+
+
+def _piece_maxima(program: Program, values: Array) -> Array:
+    """For each variable, the largest value among those that rows and costs tie it to."""
+    rows, columns = program.jacobian_entries
+    i, j = program.hessian_entries
+    ties = joined([program.size + rows, i], int), joined([columns, j], int)
+    count = program.size + program.row_count
+    graph = sparse.coo_array((np.ones(len(ties[0])), ties), shape=(count, count))
+    piece = connected_components(graph, directed=False)[1][: program.size]
+    maxima = np.zeros(count)
+    np.maximum.at(maxima, piece, values)
+    return maxima[piece]
+
+
+def _moved(group: TermGroup, x: Array, radius: Array, weights: Array) -> TermGroup:
+    """The same terms, with x + radius·step in place of each variable."""
+    width, first = group.columns.shape[1], group.constants.shape[1]
+
+    def rewritten(shape: Shape) -> Shape:
+        kind, *parts = shape
+        if kind == "var":
+            origin = first + parts[0]
+            return ("sum", ("const", origin), ("mul", ("const", origin + width), shape))
+        return shape if kind in ("const", "num") else (kind, *map(rewritten, parts))
+
+    constants = np.hstack([group.constants, x[group.columns], radius[group.columns]])
+    return replace(
+        group, shape=rewritten(group.shape), constants=constants, weights=group.weights * weights
+    )

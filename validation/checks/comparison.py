@@ -1,0 +1,137 @@
+"""How far an answer is from the reference, in dispatch, marginal costs and prices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mesmodel.numeric.terms import Array
+from mesmodel.solution import Solution
+from validation.checks.finding import LIMITS, Finding, worst
+from validation.checks.yardstick import IDLE, Yardstick
+
+_CASE_BLOCKS = ("unit", "line", "router")
+
+
+class Comparison:
+    """Units and lines are compared by their tables, and any other variable by its value."""
+
+    def __init__(self, yardstick: Yardstick, reference: Solution) -> None:
+        self._yardstick, self._reference = yardstick, reference
+        variables = yardstick.compiled.variables
+        self._names = [unit for unit, _ in reference.dispatch.columns] + list(reference.flows)
+        self._expected = self._schedule(reference)
+        homes: dict[int, Any] = {}
+        for block in (variable.parent_block() for variable in variables):
+            if id(block) not in homes:
+                homes[id(block)] = self._home(block)
+        self._homes = [homes[id(variable.parent_block())] for variable in variables]
+        self._loose = np.array([home is None for home in self._homes], bool)
+        self._scale = self._largest_injections()
+
+    def dispatch(self, solution: Solution, x: Array) -> tuple[Finding, Finding]:
+        """The error in dispatch, and the error in marginal cost wherever dispatch differs."""
+        yardstick, schedule = self._yardstick, self._schedule(solution)
+        same = np.isnan(schedule) & np.isnan(self._expected)
+        by_cell = np.where(same, 0.0, np.abs(schedule - self._expected) / self._scale)
+        by_variable = self._loose * np.abs(x - yardstick.x) / yardstick.usual
+
+        def cell(place: int) -> str:
+            t, column = divmod(place, len(self._names))
+            found, expected = schedule[t, column], self._expected[t, column]
+            when = self._reference.dispatch.index[t]
+            return f"{self._label(column)} in period {when} is {found:.6g}, against {expected:.6g}"
+
+        def variable(column: int) -> str:
+            name = yardstick.compiled.variables[column].name
+            return f"{name} is {x[column]:.6g}, against {yardstick.x[column]:.6g}"
+
+        error = max(worst(by_cell, cell), worst(by_variable, variable))
+        return error, self._marginal_costs(x, by_cell, by_variable)
+
+    def prices(self, prices: Array) -> Finding:
+        yardstick = self._yardstick
+
+        def describe(row: int) -> str:
+            found, expected = (self._shown(row, each[row]) for each in (prices, yardstick.price))
+            name = yardstick.compiled.constraints[row].name
+            return f"the price of {name} is {found:.6g}, against {expected:.6g}"
+
+        return worst(np.abs(prices - yardstick.price) / yardstick.level, describe)
+
+    def disagreement(self, spreads: Array, prices: Array) -> Finding:
+        yardstick = self._yardstick
+
+        def describe(row: int) -> str:
+            name, spread = yardstick.compiled.constraints[row].name, self._shown(row, spreads[row])
+            return f"the agents' prices of {name} differ by {abs(spread):.4g}"
+
+        return worst(spreads / np.maximum(yardstick.level, np.abs(prices)), describe)
+
+    def _shown(self, row: int, price: float) -> float:
+        """A price as users read it."""
+        info = self._yardstick.info
+        if info and self._yardstick.is_balance[row]:
+            return price / info.step_hours
+        return self._yardstick.compiled.sense * price + 0.0
+
+    def _marginal_costs(self, x: Array, by_cell: Array, by_variable: Array) -> Finding:
+        """All optima of a convex problem have one gradient, however their dispatch differs."""
+        yardstick, limit = self._yardstick, LIMITS["dispatch_error"]
+        variables, gradient = yardstick.compiled.variables, yardstick.program.gradient(x)
+        cells = zip(*np.nonzero(by_cell > limit), strict=True)
+        moved = {(self._names[column], int(t)) for t, column in cells}
+        ever = {name for name, _ in moved}
+        differs = by_variable > limit
+        for column, home in enumerate(self._homes if moved else ()):
+            if home in ever:
+                index = variables[column].index()
+                t = index[-1] if isinstance(index, tuple) else index
+                differs[column] = (home, t) in moved or not isinstance(t, int)
+
+        def describe(column: int) -> str:
+            return (
+                f"the marginal cost of {variables[column].name} is {gradient[column]:.6g}, "
+                f"against {yardstick.gradient[column]:.6g}"
+            )
+
+        errors = np.abs(gradient - yardstick.gradient) / yardstick.marginal_level
+        return worst(np.where(differs, errors, 0.0), describe)
+
+    def _schedule(self, solution: Solution) -> Array:
+        dispatch = solution.dispatch.reindex(columns=self._reference.dispatch.columns)
+        flows = solution.flows.reindex(columns=self._reference.flows.columns)
+        return np.hstack([dispatch.to_numpy(float), flows.to_numpy(float)])
+
+    def _label(self, column: int) -> str:
+        units = self._reference.dispatch.columns
+        what = units[column][1] if column < len(units) else "flow"
+        return f"the {what} of {self._names[column]}"
+
+    def _home(self, block: Any) -> Any:
+        """The unit or line that a block is part of, () for a router, and None for the rest."""
+        model = self._yardstick.model
+        while self._yardstick.info and block is not model and block is not None:
+            kind = block.parent_component().local_name
+            if block.parent_block() is model and kind in _CASE_BLOCKS:
+                return () if kind == "router" else block.index()
+            block = block.parent_block()
+        return None
+
+    def _largest_injections(self) -> Array:
+        """For each column of the schedule, the largest injection of its carrier."""
+        yardstick, info = self._yardstick, self._yardstick.info
+        if info is None:
+            return np.ones(0)
+        carriers = [carrier for _, carrier in self._reference.dispatch.columns]
+        peaks = np.nan_to_num(np.abs(self._expected)).max(axis=0, initial=0.0)
+        largest: dict[str, float] = {}
+        for carrier, peak in zip(carriers, peaks, strict=False):  # lines come after the units
+            largest[carrier] = max(largest.get(carrier, 0.0), peak)
+        idle = IDLE * yardstick.largest_terms(yardstick.usual)
+        for row in np.flatnonzero(yardstick.is_balance):
+            carrier = yardstick.compiled.constraints[row].index()[1]
+            largest[carrier] = max(largest.get(carrier, 0.0), idle[row])
+        carriers += [info.components[line].carrier for line in self._reference.flows]
+        return np.array([largest.get(carrier) or 1.0 for carrier in carriers])

@@ -1,0 +1,179 @@
+"""From an answer's measurements to its verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+
+from mesmodel.readout import number
+from mesmodel.solution import Solution
+from validation.checks.certificate import Deviation
+from validation.checks.comparison import Comparison
+from validation.checks.feasibility import worst_violation
+from validation.checks.finding import LIMITS, Finding
+from validation.checks.yardstick import Yardstick
+
+MEASURES = ("cost_gap", "violation", "dispatch_error", "price_error", "disagreement", "gain")
+_ALWAYS = ("cost_gap", "violation", "disagreement")
+_CERTIFICATE = ("gain", "marginal_error", "incentive")
+_TITLES = {
+    "cost_gap": "Cost gap",
+    "violation": "Violation",
+    "dispatch_error": "Dispatch error",
+    "price_error": "Price error",
+    "disagreement": "Disagreement",
+    "gain": "Gain from deviating",
+    "marginal_error": "Marginal cost error",
+    "incentive": "Marginal gain",
+}
+_RELAXED = (
+    "This answer and Ipopt's are both of a relaxed model. They were compared with each other, "
+    "and neither may be a schedule that the real units can run."
+)
+_NOT_CONVEX = (
+    "The model was not shown to be convex, so no answer can be certified as its global optimum."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    """One method's answer, judged. Each of `measures` is relative, and has no units."""
+
+    method: str
+    solution: Solution | None = None
+    failures: list[str] = field(default_factory=list)  # what failed, and where
+    notes: list[str] = field(default_factory=list)
+    measures: dict[str, float] = field(default_factory=dict)
+    certified: bool = False  # it differs from the reference, and passed on the certificate
+    refusal: str | None = None  # why the method did not run
+    needs_coordinator: bool = False
+
+    @property
+    def passed(self) -> bool:
+        return self.solution is not None and not self.failures
+
+    @property
+    def outcome(self) -> str:
+        return "refused" if self.refusal else "passed" if self.passed else "failed"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON data, with None for what was not measured or is not finite."""
+        run = ("status", "objective", "rounds", "messages", "seconds")
+        facts = {name: self.measures.get(name) for name in MEASURES}
+        facts |= {name: getattr(self.solution, name, None) for name in run}
+        return {
+            "method": self.method,
+            "passed": self.passed,
+            "verdict": self.outcome,
+            **{
+                k: None if isinstance(v, float) and not math.isfinite(v) else v
+                for k, v in facts.items()
+            },
+            "certified": self.certified,
+            "needs_coordinator": self.needs_coordinator,
+            "refusal": self.refusal,
+            "failures": list(self.failures),
+            "notes": list(self.notes),
+            "warnings": list(self.solution.warnings) if self.solution else [],
+        }
+
+
+class Judge:
+    """Judges any number of answers against one reference. The model must not change meanwhile.
+
+    `agents` is as in `decomposers.decompose`. The reference is left loaded in the model.
+    """
+
+    def __init__(
+        self, model: Any, reference: Solution, *, agents: Mapping[Any, Any] | None = None
+    ) -> None:
+        self._reference = reference
+        with PauseGC():
+            self._yardstick = Yardstick(model, reference, agents)
+            self._comparison = Comparison(self._yardstick, reference)
+            self._objective = number(self._yardstick.compiled.objective.expr)
+
+    def __call__(self, solution: Solution) -> Verdict:
+        try:
+            with PauseGC(), np.errstate(all="ignore"):
+                findings, misreport = self._measure(solution)
+        finally:
+            self._reference.load_into(self._yardstick.model)
+        over = [name for name, finding in findings.items() if finding.size > LIMITS[name]]
+        differs = [name for name in ("dispatch_error", "price_error") if name in over]
+        failed = [name for name in _ALWAYS if name in over]
+        if differs and (failed or set(over) & set(_CERTIFICATE)):
+            failed += differs + [name for name in _CERTIFICATE if name in over]
+        failures = self._status_failures(solution) + misreport
+        failures += [_sentence(name, findings[name]) for name in failed]
+        certified = bool(differs) and not failures
+        notes = [_RELAXED] if solution.status == self._reference.status == "relaxed" else []
+        if certified:
+            what = " and ".join("prices" if n == "price_error" else "dispatch" for n in differs)
+            notes.append(
+                f"Differs from Ipopt in {what}, and passes on the certificate: it is feasible, "
+                "no agent gains by deviating, and the marginal costs agree."
+            )
+        return Verdict(
+            method=solution.method,
+            solution=solution,
+            failures=failures,
+            notes=notes,
+            measures={name: finding.size for name, finding in findings.items()},
+            certified=certified,
+        )
+
+    def _measure(self, solution: Solution) -> tuple[dict[str, Finding], list[str]]:
+        yardstick, comparison = self._yardstick, self._comparison
+        x, prices = yardstick.load(solution), yardstick.prices_of(solution)
+        if not (np.isfinite(x).all() and np.isfinite(prices).all()):
+            return {}, ["The answer holds values or prices that are not finite."]
+        objective = number(yardstick.compiled.objective.expr)
+        found = {
+            "cost_gap": Finding(
+                self._gap(objective, self._objective),
+                f"the objective is {objective:.10g}, against {self._objective:.10g}",
+            ),
+            "violation": worst_violation(yardstick),
+            "price_error": comparison.prices(prices),
+            "disagreement": comparison.disagreement(yardstick.spreads_of(solution), prices),
+        }
+        found["dispatch_error"], found["marginal_error"] = comparison.dispatch(solution, x)
+        deviation = Deviation(yardstick, x, prices)
+        found["gain"] = deviation.gain()
+        if any(found[name].size > LIMITS[name] for name in ("dispatch_error", "price_error")):
+            found["incentive"] = deviation.incentive()
+        if self._gap(objective, solution.objective) <= LIMITS["cost_gap"] / 100:
+            return found, []
+        return found, [
+            f"The reported objective is {solution.objective:.10g}, but the model's own is "
+            f"{objective:.10g} at this answer."
+        ]
+
+    def _gap(self, one: float, other: float) -> float:
+        """The difference of two objectives, less the rounding that a huge constant brings."""
+        rounding = 1e-15 * abs(other) * math.sqrt(self._yardstick.program.size)
+        gap = (abs(one - other) - rounding) / self._yardstick.money
+        return math.inf if math.isnan(gap) else max(gap, 0.0)
+
+    def _status_failures(self, solution: Solution) -> list[str]:
+        failures = [] if solution.convex and self._reference.convex else [_NOT_CONVEX]
+        if solution.status == "relaxed":
+            if self._reference.status != "relaxed":
+                reason = "".join(solution.warnings[:1])
+                failures.append(f"The answer is relaxed, and Ipopt's is not. {reason}".strip())
+        elif solution.status not in ("converged", "optimal"):
+            failures.append(
+                f"The run did not converge: its status is {solution.status}, "
+                f"after {solution.rounds} rounds."
+            )
+        return failures
+
+
+def _sentence(name: str, finding: Finding) -> str:
+    return f"{_TITLES[name]} {finding.size:.1e} is above {LIMITS[name]:.0e}: {finding.detail}."

@@ -1,0 +1,110 @@
+"""The verdicts of several methods on one model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from mesmodel.errors import CaseError
+from mesmodel.solution import Solution
+from validation.checks.finding import LIMITS
+from validation.checks.judge import MEASURES, Verdict
+
+_FORMATS = dict.fromkeys(MEASURES, ".1e") | {"rounds": ",", "messages": ",", "seconds": ".2f"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report:
+    """Ipopt's answer, and each method's verdict by name. `report[name]` is that verdict."""
+
+    reference: Solution
+    verdicts: dict[str, Verdict]
+    model: Any = None
+
+    @property
+    def passed(self) -> bool:
+        """Whether a method ran, and every one that ran passed."""
+        ran = [verdict for verdict in self.verdicts.values() if not verdict.refusal]
+        return bool(ran) and all(verdict.passed for verdict in ran)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __getitem__(self, method: str) -> Verdict:
+        if method not in self.verdicts:
+            raise CaseError(f"{method!r} is not in this report: {', '.join(self.verdicts)} are.")
+        return self.verdicts[method]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each method."""
+        columns = ["passed", "verdict", "status", "objective", *_FORMATS, "needs_coordinator"]
+        table = pd.DataFrame([verdict.to_dict() for verdict in self.verdicts.values()])
+        kinds = dict.fromkeys(["objective", "seconds", *MEASURES], "float64")
+        kinds |= {"rounds": "Int64", "messages": "Int64"}
+        return table.set_index("method")[columns].astype(kinds)
+
+    @property
+    def headline(self) -> str:
+        outcomes = [verdict.outcome for verdict in self.verdicts.values()]
+        counts = [
+            f"{outcomes.count(o)} {o}" for o in ("passed", "failed", "refused") if o in outcomes
+        ]
+        subject = ", ".join(counts) if len(outcomes) > 1 else next(iter(self.verdicts))
+        relaxed = " of the relaxed model" if self.reference.status == "relaxed" else ""
+        return (
+            f"{'PASSED' if self.passed else 'FAILED'}: {subject}, "
+            f"against Ipopt's objective{relaxed} of {self.reference.objective:.10g}"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON data."""
+        facts = ("status", "objective", "seconds", "warnings")
+        return {
+            "passed": self.passed,
+            "methods": {name: verdict.to_dict() for name, verdict in self.verdicts.items()},
+            "reference": {name: getattr(self.reference, name) for name in facts},
+            "limits": dict(LIMITS),
+        }
+
+    def __repr__(self) -> str:
+        lines = [f"{who}: {remark}" for who, _, remark in remarks(self)]
+        return "\n".join([self.headline, cells(self).to_string(), *lines])
+
+    def _repr_html_(self) -> str:
+        items = (f"<li><b>{escape(who)}:</b> {escape(text)}</li>" for who, _, text in remarks(self))
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self.headline)}</b></p>'
+            f"{cells(self).to_html(border=0)}<ul>{''.join(items)}</ul></div>"
+        )
+
+
+def cells(report: Report) -> pd.DataFrame:
+    """The table as text, for people."""
+    rows = {}
+    for name, verdict in report.verdicts.items():
+        facts = verdict.to_dict() | verdict.measures
+        row = {"verdict": verdict.outcome, "status": facts["status"] or "-"}
+        for key, form in _FORMATS.items():
+            row[key.replace("_", " ")] = "-" if facts[key] is None else format(facts[key], form)
+        rows[name] = row
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def remarks(report: Report) -> list[tuple[str, str, str]]:
+    """Who, the kind (failure, warning or note) and the text of all that the table leaves out."""
+    shared = report.reference.warnings
+    found = [(name, "failure", text) for name, v in report.verdicts.items() for text in v.failures]
+    found += [("Ipopt", "warning", text) for text in shared]
+    for name, verdict in report.verdicts.items():
+        own = verdict.solution.warnings if verdict.solution else []
+        found += [(name, "warning", text) for text in own if text not in shared]
+        found += [(name, "note", text) for text in verdict.notes]
+        if verdict.refusal:
+            found.append((name, "note", f"Refused: {verdict.refusal}"))
+        elif verdict.needs_coordinator:
+            found.append((name, "note", "Needs a coordinator that hears from every agent."))
+    return found

@@ -1,0 +1,109 @@
+"""Solve a model centrally and by its agents, and check one answer against the other."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from decomposers.method import Method
+from decomposers.methods import DEFAULT_METHOD, MethodLike, available_methods, make_method
+from decomposers.run import solve as solve_by_agents
+from mesmodel.errors import CaseError, SolverError, UnsupportedModelError
+from mesmodel.reference import solve as solve_centrally
+from mesmodel.solution import Solution
+from validation.checks.judge import Judge, Verdict
+from validation.report import Report
+
+__all__ = ["Judge", "Report", "Verdict", "judge", "validate"]
+
+
+def judge(
+    model: Any, solution: Solution, reference: Solution, *, agents: Mapping[Any, Any] | None = None
+) -> Verdict:
+    """Judge an answer that already exists. For several answers, make one `Judge` and call it."""
+    return Judge(model, reference, agents=agents)(solution)
+
+
+def validate(
+    model: Any, methods: MethodLike | Iterable[MethodLike] | None = None, **keywords: Any
+) -> Report:
+    """Run Ipopt and each method on a model, and judge the methods' answers.
+
+    `methods` is a name, a `Method` class or instance, a list of those, or "all". The keywords
+    are those of `decomposers.solve`; an option goes to each method that has it. A method that
+    refuses the model raises its error, unless it was only included by "all". Ipopt's answer is
+    left loaded in the model.
+    """
+    if methods is None:
+        methods = keywords.pop("method", None)
+    own = set(inspect.signature(solve_by_agents).parameters) - {"method"}
+    options = dict(keywords.pop("options", None) or {})
+    options |= {key: keywords.pop(key) for key in list(keywords) if key not in own}
+    chosen = _choose(methods, options)
+    reference = solve_centrally(model)
+    decide = Judge(model, reference, agents=keywords.get("agents"))
+    verdicts: dict[str, Verdict] = {}
+    try:
+        for label, (method, by_name) in chosen.items():
+            try:
+                verdict = decide(solve_by_agents(model, method, **keywords))
+            except UnsupportedModelError as error:
+                if by_name:
+                    raise
+                verdict = Verdict(method=label, refusal=str(error))
+            except SolverError as error:
+                verdict = Verdict(method=label, failures=[str(error)])
+            verdicts[label] = dataclasses.replace(
+                verdict, method=label, needs_coordinator=method.needs_coordinator
+            )
+            if _interrupted(verdict):
+                break
+    finally:
+        reference.load_into(model)
+    return Report(reference, verdicts, model)
+
+
+def _interrupted(verdict: Verdict) -> bool:
+    warnings = verdict.solution.warnings if verdict.solution else []
+    return any(warning.startswith("Interrupted") for warning in warnings)
+
+
+def _choose(methods: Any, options: dict[str, Any]) -> dict[str, tuple[Method, bool]]:
+    """Each method under a label of its own, and whether it was asked for by name."""
+    if isinstance(methods, str) or not isinstance(methods, Iterable):
+        methods = [DEFAULT_METHOD if methods is None else methods]
+    given = list(methods)
+    if not given:
+        raise CaseError('The list of methods is empty. Name one, or give "all".')
+    asked = [(make_method(method), True) for method in given if method != "all"]
+    if "all" in given:
+        asked += [(make_method(name), False) for name in available_methods()]
+    options = {key.replace("-", "_"): value for key, value in options.items()}
+    unknown = set(options).difference(*(_settings(method) for method, _ in asked))
+    chosen: dict[str, tuple[Method, bool]] = {}
+    for method, by_name in asked:
+        mine = {k: v for k, v in options.items() if k in unknown or k in _settings(method)}
+        label = _label(method)
+        method = make_method(method, mine)
+        if label in chosen and vars(chosen[label][0]) != vars(method):
+            label = f"{label} #{len(chosen) + 1}"
+        chosen.setdefault(label, (method, by_name))
+    return chosen
+
+
+def _settings(method: Method) -> dict[str, Any]:
+    """A method's options, and their defaults."""
+    fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
+    return {field.name: field.default for field in fields}
+
+
+def _label(method: Method) -> str:
+    """The name, with the options in which an instance departs from its class."""
+    changed = [
+        f"{key}={getattr(method, key)}"
+        for key, default in _settings(method).items()
+        if default is not dataclasses.MISSING and getattr(method, key) is not default
+    ]
+    return f"{method.name}({', '.join(changed)})" if changed else method.name
