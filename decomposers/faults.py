@@ -18,6 +18,7 @@ class Faults:
     delay: int = 0  # a message is late by 0 to this many rounds
     activity: float = 1.0  # the chance that an agent is awake, and so sends and reads
     seed: int = 0
+    elapsed: int = 0  # the rounds of earlier runs, whose luck is not drawn again
 
     def __bool__(self) -> bool:
         return self.loss > 0 or self.delay > 0 or self.activity < 1
@@ -51,7 +52,7 @@ class Luck:
 
     def _draw(self, round_: int) -> Fate:
         faults, topology = self._faults, self._topology
-        random = np.random.default_rng([faults.seed, round_])
+        random = np.random.default_rng([faults.seed, faults.elapsed + round_])
         awake = random.random(len(topology.parent)) < faults.activity
         kept = random.random(len(topology.source)) >= faults.loss
         delay = random.integers(0, faults.delay + 1, len(topology.source))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -80,6 +81,8 @@ class Outcome:
     state: State  # the last iterate, from which another run can go on
     message_counts: Array  # up to each round
     checks: list[Check]
+    seconds: float  # from the first round to the last, on the slowest rank
+    interrupted: bool
 
 
 class ShardRun:
@@ -94,33 +97,30 @@ class ShardRun:
     ) -> None:
         self._shard, self._method, self._settings = shard, method, settings
         self._on_check, self._observer = on_check, observer
-        self._is_alone = transport is None
         self._network = Network(shard, settings.faults, settings.max_rounds, transport)
         x = np.clip(0.0, shard.program.lower, shard.program.upper)
         self._estimate = Estimate(x, np.zeros(len(shard.share)))
         self._scales: Scales | None = shard.start.scales if shard.start else None
         self._stop: Stop | None = None
 
-    def run(self) -> Outcome:
-        status, notes = None, []
+    def run(self, is_interrupted: Callable[[], bool] = lambda: False) -> Outcome:
+        """`is_interrupted` is asked after each iteration."""
+        started = time.perf_counter()
+        status, notes, interrupted = None, [], False
         try:
             with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
-                self._iterate()
+                self._iterate(is_interrupted)
             status, notes = "stalled", [f"{self._method.name} ended before the agents agreed."]
         except RunOver:
             pass
         except KeyboardInterrupt:
-            if not self._is_alone:
-                raise
+            interrupted = True
             notes = [f"Interrupted in round {self._network.round}. This is the last iterate."]
         except (FloatingPointError, LocalFailure) as failure:
-            notes = [self._explain(failure)]
-            if not self._is_alone:  # the other ranks would wait for this one
-                raise FloatingPointError(notes[0]) from None
-            status = "diverged"
-        return self._outcome(status, notes)
+            status, notes = "diverged", [self._explain(failure)]
+        return self._outcome(status, notes, time.perf_counter() - started, interrupted)
 
-    def _iterate(self) -> None:
+    def _iterate(self, is_interrupted: Callable[[], bool]) -> None:
         shard, network, settings = self._shard, self._network, self._settings
         trees = Trees(shard, network)
         self._scales = self._scales or agree_on_scales(shard, trees)
@@ -139,6 +139,8 @@ class ShardRun:
             seen = Iterate(network.round, network.message_counts[-1], estimate)
             if (self._observer and self._observer(seen)) or network.round >= network.last_round:
                 raise RunOver
+            if is_interrupted():
+                raise KeyboardInterrupt
 
     def _explain(self, failure: Exception) -> str:
         if not isinstance(failure, LocalFailure):
@@ -153,7 +155,9 @@ class ShardRun:
             ) from None
         return f"The local problem of agent {shard.names[agent]} could not be solved."
 
-    def _outcome(self, status: str | None, notes: list[str]) -> Outcome:
+    def _outcome(
+        self, status: str | None, notes: list[str], seconds: float, interrupted: bool
+    ) -> Outcome:
         stop, estimate = self._stop, self._estimate
         snapshot = (stop and stop.passed) or self._last_snapshot()
         return Outcome(
@@ -165,6 +169,8 @@ class ShardRun:
             state=State(estimate.x, estimate.price, estimate.memory, self._scales),
             message_counts=np.array(self._network.message_counts),
             checks=stop.checks if stop else [],
+            seconds=seconds,
+            interrupted=interrupted,
         )
 
     def _last_snapshot(self) -> Snapshot:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from decomposers.decomposition import Decomposition, decompose
 from decomposers.faults import Faults
+from decomposers.interrupts import deferred_interrupt
 from decomposers.loop import (
     DEFAULT_MAX_ROUNDS,
     DEFAULT_TOL,
@@ -23,6 +24,7 @@ from decomposers.loop import (
 )
 from decomposers.method import Method
 from decomposers.methods import DEFAULT_METHOD, MethodLike, make_method
+from decomposers.parallel.crew import default_workers, run_on_ranks
 from decomposers.progress import progress_bar
 from decomposers.shard import State, make_shards
 from decomposers.stopping import Check
@@ -50,7 +52,7 @@ def solve(
     delay: int = 0,
     activity: float = 1.0,
     seed: int = 0,
-    workers: int = 1,
+    workers: int | None = None,
     check_every: int | None = None,
     progress: bool | None = None,
     options: Mapping[str, Any] | None = None,
@@ -83,13 +85,17 @@ def coordinate(
     method: Method,
     settings: Settings,
     *,
-    workers: int = 1,
+    workers: int | None = None,
     start: State | None = None,
     on_check: Callable[[Check], None] | None = None,
     observer: Observer | None = None,
 ) -> Outcome:
     """Run the agents until they stop. The outcome's arrays cover the whole decomposition."""
+    if workers is None:
+        workers = 1 if method.needs_coordinator or observer else default_workers()
     require_count("workers", workers)
+    if workers > 1 and observer:
+        raise ValueError("An observer sees every agent, so it needs them in one process.")
     if settings.faults and method.needs_reliable_links:
         raise UnsupportedModelError(
             f"{method.name} needs every message to arrive in its own round. "
@@ -101,8 +107,11 @@ def coordinate(
             f"Use {DEFAULT_METHOD} with several workers."
         )
     method.check(decomposition)
+    if (ranks := min(workers, len(decomposition.names))) > 1:
+        return run_on_ranks(decomposition, method, settings, ranks, start, on_check)
     (shard,) = make_shards(decomposition, start=start)
-    return ShardRun(shard, method, settings, on_check=on_check, observer=observer).run()
+    with deferred_interrupt() as is_interrupted:
+        return ShardRun(shard, method, settings, None, on_check, observer).run(is_interrupted)
 
 
 def to_solution(

@@ -19,7 +19,12 @@ class Trees:
         self.shard, self.network = shard, network
         self.listeners: dict[Hashable, Callable[[Notice], None]] = {}
         self._agreements = 0
-        network.listener = lambda notice: self.listeners[notice.subject](notice)
+        network.listener = self._deliver
+
+    def _deliver(self, notice: Notice) -> None:
+        # A rank that has not yet heard the verdict may report on a check that this one skipped.
+        if listener := self.listeners.get(notice.subject):
+            listener(notice)
 
     def listen(self, subject: Hashable, on_news: Callable[[Array, int], None]) -> None:
         """Relay an announcement. `on_news` gets it, with the round by which all will have it."""

@@ -1,0 +1,1 @@
+"""The same methods on several MPI ranks, each with one shard of the agents."""

@@ -1,0 +1,123 @@
+"""Run a decomposed model on several ranks, and put their outcomes together."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import numpy as np
+
+from decomposers.decomposition import Decomposition
+from decomposers.loop import Outcome, Settings
+from decomposers.method import Method
+from decomposers.parallel.job import Job, OnCheck, packed
+from decomposers.parallel.launch import LaunchedCrew
+from decomposers.parallel.ranks import launcher_size
+from decomposers.parallel.serve import RankCrew, rank_crew
+from decomposers.parallel.split import split_agents
+from decomposers.shard import Shard, State, make_shards
+from mesmodel.errors import CaseError
+from mesmodel.numeric.terms import Array
+
+_WORST_FIRST = ("diverged", "round-limit", "stalled", "converged")
+_kept: ContextVar[list[LaunchedCrew] | None] = ContextVar("kept", default=None)
+
+
+def default_workers() -> int:
+    """All ranks once `use_mpi_ranks` has taken them, and otherwise one."""
+    return rank_crew().size if rank_crew.cache_info().currsize else 1
+
+
+@contextmanager
+def kept_workers() -> Iterator[list[LaunchedCrew]]:
+    """Workers that a run starts in here serve the later runs too, and end on the way out."""
+    if (outer := _kept.get()) is not None:
+        yield outer
+        return
+    crews: list[LaunchedCrew] = []
+    token = _kept.set(crews)
+    try:
+        yield crews
+    finally:
+        _kept.reset(token)
+        for crew in crews:
+            crew.close()
+
+
+def run_on_ranks(
+    decomposition: Decomposition,
+    method: Method,
+    settings: Settings,
+    workers: int,
+    start: State | None,
+    on_check: OnCheck,
+) -> Outcome:
+    """`workers` is at least two, and at most the number of agents."""
+    with _crew(workers) as crew:
+        shards = make_shards(decomposition, split_agents(decomposition, workers), start)
+        sent = packed(method)
+        outcomes = crew.run([Job(shard, sent, settings) for shard in shards], on_check)
+    return _merged(shards, outcomes)
+
+
+@contextmanager
+def _crew(size: int) -> Iterator[LaunchedCrew | RankCrew]:
+    if launcher_size() > 1:
+        if size > rank_crew().size:
+            raise CaseError(
+                f"workers is {size}, but mpiexec started {launcher_size()} ranks. "
+                "Leave workers out, or start more ranks."
+            )
+        yield rank_crew()
+        return
+    if size > (most := max(16, 2 * (os.cpu_count() or 1))):
+        raise CaseError(
+            f"workers is {size}, on a machine with {os.cpu_count()} cores. Give at most {most}, "
+            "or start the ranks on more machines with mpiexec."
+        )
+    with kept_workers() as crews:
+        if crews and crews[0].size < size:
+            crews.pop().close()
+        if not crews:
+            crews.append(LaunchedCrew(size))
+        try:
+            yield crews[0]
+        except BaseException:
+            crews.pop().close()
+            raise
+
+
+def _merged(shards: Sequence[Shard], outcomes: Sequence[Outcome]) -> Outcome:
+    def whole(ids: Sequence[Array], parts: Sequence[Array]) -> Array:
+        return np.concatenate(parts)[np.argsort(np.concatenate(ids))]
+
+    variables = [shard.variable_ids for shard in shards]
+    slots = [shard.row_trees.ids for shard in shards]
+    arcs = [shard.arc_ids for shard in shards]
+    states = [outcome.state for outcome in outcomes]
+    # Ranks that were cut short may be some rounds apart, or may not have begun.
+    remembered = [name for name in states[0].memory if all(name in s.memory for s in states)]
+    length = max(len(outcome.message_counts) for outcome in outcomes)
+    counts = [
+        np.pad(o.message_counts, (0, length - len(o.message_counts)), "edge") for o in outcomes
+    ]
+    worst = min(outcomes, key=lambda o: (_WORST_FIRST.index(o.status), not o.notes))
+    return Outcome(
+        status=worst.status,
+        notes=worst.notes,
+        x=whole(variables, [outcome.x for outcome in outcomes]),
+        price=whole(slots, [outcome.price for outcome in outcomes]),
+        row_multipliers=whole([s.row_ids for s in shards], [o.row_multipliers for o in outcomes]),
+        state=State(
+            whole(variables, [state.x for state in states]),
+            whole(slots, [state.price for state in states]),
+            {name: whole(arcs, [state.memory[name] for state in states]) for name in remembered},
+            states[0].scales,
+        ),
+        message_counts=np.sum(counts, axis=0),
+        checks=[check for outcome in outcomes for check in outcome.checks],
+        seconds=max(outcome.seconds for outcome in outcomes),
+        interrupted=any(outcome.interrupted for outcome in outcomes),
+    )

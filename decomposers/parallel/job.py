@@ -1,0 +1,57 @@
+"""What one rank is asked to do, and what it reports."""
+
+from __future__ import annotations
+
+import pickle
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from decomposers.loop import Outcome, Settings, ShardRun
+from decomposers.method import Method
+from decomposers.parallel.wire import Border
+from decomposers.shard import Shard
+from decomposers.stopping import Check
+from mesmodel.errors import CaseError, MesmodelError, SolverError
+
+GRACE_SECONDS = 3.0  # for the ranks to end by themselves, once one has failed or Ctrl-C is pressed
+
+Report = Outcome | MesmodelError
+OnCheck = Callable[[Check], None] | None
+
+
+@dataclass(frozen=True)
+class Job:
+    shard: Shard
+    method: bytes  # from `packed`
+    settings: Settings
+
+
+def packed(method: Method) -> bytes:
+    """A method as bytes, with its class if that lives in a script or a notebook."""
+    import cloudpickle
+
+    try:
+        return bytes(cloudpickle.dumps(method))
+    except Exception as error:
+        raise CaseError(
+            f"{method.name} cannot be sent to the workers: {error}. Keep open files, locks and "
+            "the like out of its fields and of the globals that it uses."
+        ) from None
+
+
+def run_job(
+    job: Job, border: Border, is_interrupted: Callable[[], bool], on_check: OnCheck = None
+) -> Report:
+    """Run one shard. A failure is returned, so that the caller can tell the other ranks."""
+    try:
+        method = pickle.loads(job.method)
+        return ShardRun(job.shard, method, job.settings, border, on_check).run(is_interrupted)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, MesmodelError) and type(error).__module__ == MesmodelError.__module__:
+            return error
+        failure = SolverError(
+            f"Worker {job.shard.rank} failed with {type(error).__name__}: {error}"
+        )
+        failure.add_note(traceback.format_exc())
+        return failure

@@ -1,0 +1,97 @@
+"""Ranks that the user's own mpiexec started. Rank 0 runs the program, and the others serve it."""
+
+from __future__ import annotations
+
+import atexit
+import math
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from functools import cache
+
+from decomposers.interrupts import deferred_interrupt
+from decomposers.loop import Outcome
+from decomposers.parallel.job import GRACE_SECONDS, Job, OnCheck, Report, run_job
+from decomposers.parallel.ranks import launcher_size
+from decomposers.parallel.wire import JOB, REPORT, Border, Wire, require_extra
+from mesmodel.errors import CaseError, MesmodelError
+
+
+@cache
+def rank_crew() -> RankCrew:
+
+    require_extra()
+    wire = Wire()
+    if wire.size != launcher_size():
+        raise CaseError(
+            f"mpiexec started {launcher_size()} ranks, but mpi4py sees {wire.size}: they belong to "
+            "different MPI libraries. Use the mpiexec beside this Python, or uninstall the mpich "
+            "wheel to use your cluster's library."
+        )
+    if wire.rank:
+        _serve(wire)
+        sys.exit(0)
+    crew = RankCrew(wire)
+    atexit.register(crew.dismiss)
+    return crew
+
+
+class RankCrew:
+    def __init__(self, wire: Wire) -> None:
+        self.size, self._wire = wire.size, wire
+
+    def run(self, jobs: Sequence[Job], on_check: OnCheck) -> list[Outcome]:
+
+        wire = self._wire
+        try:
+            with deferred_interrupt() as is_interrupted:
+                for rank in range(1, len(jobs)):
+                    wire.send(jobs[rank], rank, JOB)
+                    wire.flush()
+                reports = [_work(wire, jobs[0], is_interrupted, on_check)]
+                reports += [wire.receive(rank, REPORT) for rank in range(1, len(jobs))]
+        except BaseException as error:  # the ranks are out of step for good
+            _abort(wire, repr(error))
+            raise
+        outcomes = []
+        for report in reports:
+            if isinstance(report, MesmodelError):
+                raise report
+            outcomes.append(report)
+        return outcomes
+
+    def dismiss(self) -> None:
+
+        for rank in range(1, self.size):
+            self._wire.send(None, rank, JOB)
+        self._wire.flush()
+
+
+def _serve(wire: Wire) -> None:
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # rank 0 hears it too, and ends the run
+    try:
+        while job := wire.receive(0, JOB):
+            wire.send(_work(wire, job, lambda: False), 0, REPORT)
+            wire.flush()
+    except BaseException as error:
+        _abort(wire, repr(error))
+
+
+def _work(
+    wire: Wire, job: Job, is_interrupted: Callable[[], bool], on_check: OnCheck = None
+) -> Report:
+
+    border = Border(wire, job.shard.border)
+    report = run_job(job, border, is_interrupted, on_check)
+    failed = isinstance(report, MesmodelError)
+    try:
+        border.close(GRACE_SECONDS if failed or is_interrupted() else math.inf)
+    except TimeoutError:
+        _abort(wire, str(report) if failed else "Interrupted")
+    return report
+
+
+def _abort(wire: Wire, reason: str) -> None:
+    print(f"Rank {wire.rank} ends all ranks: {reason}", file=sys.stderr, flush=True)
+    wire.abort()

@@ -1,0 +1,104 @@
+"""Objects between MPI ranks, without keeping a core busy while waiting for them."""
+
+from __future__ import annotations
+
+import math
+import os
+import pickle
+import time
+from collections.abc import Callable, Iterable
+from importlib.util import find_spec
+from typing import Any
+
+from decomposers.network import RunOver
+from mesmodel.errors import CaseError
+
+JOB, REPORT, _LETTER = range(3)  # tags
+_SPIN_SECONDS = 3e-4
+_LONGEST_NAP = 0.01
+INSTALL = "Install the extra [mpi]: pip install mpi4py mpich cloudpickle"
+
+
+def require_extra() -> None:
+    if missing := [name for name in ("mpi4py", "cloudpickle") if not find_spec(name)]:
+        raise CaseError(f"Several workers need {' and '.join(missing)}. {INSTALL}")
+
+
+def wait_for(poll: Callable[[], Any], seconds: float = math.inf) -> Any:
+    """Poll until there is a result. MPI's own waits spin, and starve ranks that share a core."""
+    started = time.monotonic()
+    while not (result := poll()):
+        waited = time.monotonic() - started
+        if waited > seconds:
+            raise TimeoutError
+        if waited < _SPIN_SECONDS:
+            os.sched_yield()
+        else:
+            time.sleep(min(waited / 20, _LONGEST_NAP))
+    return result
+
+
+class Wire:
+    """This rank's connection to the others, apart from any messages of the user's own."""
+
+    def __init__(self) -> None:
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            raise CaseError(f"mpi4py found no MPI library. {INSTALL}") from error
+        self._mpi = MPI
+        self._comm, duplicated = MPI.COMM_WORLD.Idup()
+        wait_for(duplicated.Test)
+        self.rank, self.size = self._comm.rank, self._comm.size
+        self._sending: list[Any] = []
+
+    def send(self, content: Any, rank: int, tag: int) -> None:
+        """Start to send. Only `flush` makes sure that it has gone."""
+        data = pickle.dumps(content, pickle.HIGHEST_PROTOCOL)
+        self._sending.append(self._comm.Isend(data, rank, tag))
+
+    def flush(self) -> None:
+        wait_for(lambda: self._mpi.Request.Testall(self._sending))
+        self._sending.clear()
+
+    def receive(self, rank: int, tag: int, seconds: float = math.inf) -> Any:
+        status = self._mpi.Status()
+        message = wait_for(lambda: self._comm.Improbe(rank, tag, status), seconds)
+        data = bytearray(status.Get_count())
+        wait_for(message.Irecv(data).Test)
+        return pickle.loads(data)
+
+    def abort(self) -> None:
+        """End every rank at once."""
+        self._mpi.COMM_WORLD.Abort(1)
+
+
+class Border:
+    """The `Transport` of one run: one letter to and from each neighbouring rank, every round.
+
+    A rank that ends, for whatever reason, sends None in place of a letter. That ends its
+    neighbours, and theirs in turn, with no message left on its way.
+    """
+
+    def __init__(self, wire: Wire, peers: Iterable[int]) -> None:
+        self._wire, self._peers = wire, list(peers)
+        self._ended: set[int] = set()
+
+    def __call__(self, letters: dict[int, Any]) -> dict[int, Any]:
+        for peer, letter in letters.items():
+            self._wire.send(letter, peer, _LETTER)
+        answers = {peer: self._wire.receive(peer, _LETTER) for peer in self._peers}
+        self._ended = {peer for peer, answer in answers.items() if answer is None}
+        if self._ended:
+            raise RunOver
+        self._wire.flush()
+        return answers
+
+    def close(self, seconds: float = math.inf) -> None:
+        """Raises TimeoutError if a neighbour is silent for that long."""
+        for peer in self._peers:
+            self._wire.send(None, peer, _LETTER)
+        for peer in set(self._peers) - self._ended:
+            while self._wire.receive(peer, _LETTER, seconds) is not None:
+                pass
+        self._wire.flush()
