@@ -20,6 +20,8 @@ from mesmodel.wording import listing, suggestion
 if TYPE_CHECKING:
     from mesmodel.system import System
 
+MAX_SIZE = 20_000_000  # units and lines times periods; such a model takes tens of gigabytes
+_MAX_FAULTS = 200
 EMISSION_PRICE = Column("number", unit="money/emission", default=0.0)
 
 
@@ -43,10 +45,11 @@ def check(system: System) -> CheckedCase:
     horizon = find_horizon(
         system.profiles, system.step_hours, system.emission_price, records, faults
     )
+    _refuse_size(len(_of(Component | Line, records)), len(horizon))
     try:
         horizon.emission_price = resolve_value(system.emission_price, EMISSION_PRICE, horizon)
     except ValueError as error:
-        faults.append(f"settings, emission_price: {error}")
+        faults += [f"settings, emission_price: {error}"] if str(error) else []
         horizon.emission_price = resolve_value(0.0, EMISSION_PRICE, horizon)
     resolved = [r for record in records if (r := resolve(record, horizon, faults)) is not None]
     units, lines, ratios, links = (
@@ -57,13 +60,29 @@ def check(system: System) -> CheckedCase:
     warnings = [*_cautions(resolved), *_loose_ends(units, lines)]
     agents = agent_bodies(records)
     pairs = complete_links(links, agents, faults, warnings) if links else []
-    if faults:
-        raise CaseError(*faults)
+    raise_faults(faults)
     agent_of = unit_agents(records)
     for unit in units:
         unit.agent = agent_of[unit.name]
     pairs = pairs or derive_links(agents, lines)
     return CheckedCase(horizon, units, lines, ratios, agents, pairs, warnings)
+
+
+def raise_faults(faults: Sequence[str]) -> None:
+    """Raise CaseError with the faults, if there are any."""
+    shown = list(dict.fromkeys(faults))
+    if len(shown) > _MAX_FAULTS:
+        shown[_MAX_FAULTS:] = [f"There are {len(shown) - _MAX_FAULTS:,} more. Mend these first."]
+    if shown:
+        raise CaseError(*shown)
+
+
+def _refuse_size(parts: int, periods: int) -> None:
+    if parts * periods > MAX_SIZE:
+        raise CaseError(
+            f"{parts:,} units and lines over {periods:,} periods are too many: the limit of their "
+            f"product is {MAX_SIZE:,}. Use longer steps or a shorter horizon."
+        )
 
 
 def _of(kind: Any, records: Iterable[Record]) -> list[Any]:
@@ -98,7 +117,9 @@ def _reference_faults(records: Sequence[Record]) -> Iterator[str]:
         seen.add(pair)
     for record in records:
         if record.owner_field:
-            name = getattr(record, record.owner_field)
+            name = str(getattr(record, record.owner_field))
+            if not name:
+                continue
             owners = [r.name for r in _of(Component, records) if points_field(r, type(record))]
             found = f"there is no {record.owner_field} {name!r}. {suggestion(name, owners)}"
             yield located(record, record.owner_field, found)

@@ -28,6 +28,7 @@ class Horizon:
     emission_price: Any = None  # an array over the periods
     periods: Any = None  # the Pyomo set, while a model is being built
     _columns: dict[str, list[Any]] = field(default_factory=dict)
+    _constants: dict[float, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in self.profiles.columns:
@@ -35,6 +36,12 @@ class Horizon:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def constant(self, value: float) -> np.ndarray:
+        """One value in every period, as a read-only array that takes no memory."""
+        if value not in self._constants:
+            self._constants[value] = np.broadcast_to(value, len(self))
+        return self._constants[value]
 
     def profile_named(self, name: str) -> Any:
         """The column of the profiles that a name means, or None."""
@@ -114,10 +121,7 @@ def irregularity(labels: pd.Index) -> tuple[int, str] | None:
     if labels.hasnans:
         return int(labels.isna().argmax()), "a period has no label. Fill it in."
     if not is_timed(labels):
-        if not labels.has_duplicates:
-            return None
-        t = int(labels.duplicated().argmax())
-        return t, f"the label {labels[t]} is repeated. Give each period its own."
+        return _irregular_count(labels)
     steps = pd.Series(labels[1:] - labels[:-1])
     forward = steps[steps > pd.Timedelta(0)]
     usual = forward.mode().iloc[0] if len(forward) else None
@@ -137,6 +141,23 @@ def irregularity(labels: pd.Index) -> tuple[int, str] | None:
     if step > usual:
         return t, f"there is a gap in the timestamps: {found}. Add the missing rows."
     return t, f"the timestamps are uneven: {found}. Resample them to one step."
+
+
+def _irregular_count(labels: pd.Index) -> tuple[int, str] | None:
+    if labels.has_duplicates:
+        t = int(labels.duplicated().argmax())
+        return t, f"the label {labels[t]} is repeated. Give each period its own."
+    if labels.dtype.kind not in "iu" or len(labels) < 2:
+        return None
+    steps = np.diff(labels.to_numpy(np.int64))
+    odd = steps <= 0 if (steps <= 0).any() else steps != steps.min()
+    if not odd.any():
+        return None
+    t = int(odd.argmax()) + 1
+    if steps[t - 1] < 0:
+        return t, f"the label {labels[t]} comes after {labels[t - 1]}. Sort the rows."
+    found = f"there is a gap in the labels, from {labels[t - 1]} to {labels[t]}"
+    return t, f"{found}. Add the missing rows, or number the periods anew."
 
 
 def _hours(step: pd.Timedelta) -> float:

@@ -18,19 +18,32 @@ from mesmodel.wording import period_list
 R = TypeVar("R", bound=Record)
 TRUTH = dict.fromkeys(["true", "yes", "y", "on", "wahr", "ja", "vrai", "oui"], True)
 TRUTH |= dict.fromkeys(["false", "no", "n", "off", "falsch", "nein", "faux", "non"], False)
+_SINGLE = (float, int, Real, np.bool_)
 _COORDINATE = Column("number")
+
+
+class _Unreadable:
+    """Stands for a cell whose fault the reader has reported, so that it raises no others."""
+
+    def __str__(self) -> str:
+        return ""
+
+
+UNREADABLE: Any = _Unreadable()
 
 
 def resolve(record: R, horizon: Horizon, faults: list[str]) -> R | None:
     """A copy whose numeric fields are arrays. None, with faults added, where that fails."""
     resolved = copy.copy(record)
-    known = len(faults)
+    sound = True
     for attribute, column in columns_of(type(record)).items():
         try:
             setattr(resolved, attribute, resolve_value(getattr(record, attribute), column, horizon))
         except ValueError as error:
-            faults.append(located(record, column.name, str(error)))
-    if len(faults) > known:
+            sound = False
+            if str(error):
+                faults.append(located(record, column.name, str(error)))
+    if not sound:
         return None
     resolved.complete()
     faults += [located(record, *fault) for fault in resolved.faults(horizon)]
@@ -45,7 +58,9 @@ def is_empty(value: Any) -> bool:
 
 
 def resolve_value(value: Any, column: Column, horizon: Horizon) -> Any:
-    """One field's value as `build` sees it. Raises ValueError with the remedy."""
+    """One field's value as `build` sees it. Raises ValueError with the remedy, unless reported."""
+    if value is UNREADABLE:
+        raise ValueError
     if is_empty(value):
         if column.required:
             raise ValueError("it is required. Give it a value.")
@@ -72,6 +87,8 @@ def _points(value: Any, horizon: Horizon) -> list[tuple[Any, ...]]:
 
 
 def _numbers(value: Any, column: Column, horizon: Horizon) -> np.ndarray:
+    if value is UNREADABLE:
+        raise ValueError
     source = ""
     if isinstance(value, str):
         word = value.strip().casefold()
@@ -79,12 +96,12 @@ def _numbers(value: Any, column: Column, horizon: Horizon) -> np.ndarray:
             value = TRUTH[word]
         else:
             source, value = f" of profile {value!r}", horizon.profile(value).to_numpy()
-    if isinstance(value, Real | np.bool_):
-        values = np.full(len(horizon), float(value))
+    if isinstance(value, _SINGLE):
+        values = horizon.constant(float(value))
         if _plainly_fine(float(value), column):
             return values
     elif is_series(value):
-        values = _series(value, horizon, source)
+        values = series_values(value, horizon, source)
     else:
         kinds = "a number, a sequence, a Series or a profile's name"
         raise ValueError(f"a {type(value).__name__} is not a value. Give {kinds}.")
@@ -92,7 +109,8 @@ def _numbers(value: Any, column: Column, horizon: Horizon) -> np.ndarray:
     return values
 
 
-def _series(value: Any, horizon: Horizon, source: str) -> np.ndarray:
+def series_values(value: Any, horizon: Horizon, source: str = "") -> np.ndarray:
+    """A sequence as one float a period. Raises ValueError with the remedy, unless reported."""
     if len(value) != len(horizon):
         raise ValueError(
             f"it has {len(value)} values, but the case has {len(horizon)} periods. "
@@ -104,15 +122,17 @@ def _series(value: Any, horizon: Horizon, source: str) -> np.ndarray:
             f"({horizon.labels[0]} to {horizon.labels[-1]}) in their order. Reindex it, or "
             "pass its .to_numpy() to take it as it stands."
         )
-    try:
-        values = np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        values = np.array([float(v) if isinstance(v, Real) else np.nan for v in value])
-    if values.ndim > 1:
+    if getattr(value, "ndim", 1) > 1:
         raise ValueError("it has more than one dimension. Give one value a period.")
+    if isinstance(dtype := getattr(value, "dtype", None), np.dtype) and dtype.kind in "biuf":
+        values = np.array(value, dtype=float)
+    else:
+        values = np.array([float(v) if isinstance(v, _SINGLE) else np.nan for v in value])
     missing = np.flatnonzero(np.isnan(values)).tolist()
     if missing:
         first = list(value)[missing[0]]
+        if first is UNREADABLE:
+            raise ValueError
         found = "empty" if is_empty(first) else f"not a number ({first!r})"
         raise ValueError(f"the value{source} is {found} in {period_list(missing)}. Fill it in.")
     return values

@@ -181,7 +181,12 @@ class System:
 
     def _repr_html_(self) -> str:
         sections = [f"<p><b>System</b>: {escape(self._summary())}</p>"]
-        for name, table in self.to_tables().items():
+        try:
+            tables = self.to_tables()
+        except CaseError as error:
+            tables = {}
+            sections.append(f"<p>{escape(str(error))}</p>")
+        for name, table in tables.items():
             rows = table.astype(object).where(table.notna(), "")
             html = rows.to_html(index=False, max_rows=_ROWS_SHOWN, max_cols=20, border=0)
             title = escape(f"{name} ({len(table)})")

@@ -67,7 +67,7 @@ class _Network:
 
     def generators(self, row: _Row, cost: _Row) -> Iterator[Record]:
         if (body := self.body(row, "bus")) and row["status"] > 0:
-            limits = {"min": row["Pmin"], "max": row["Pmax"]}
+            limits: dict[str, Any] = {"min": row["Pmin"], "max": row["Pmax"]}
             yield Generator(f"gen{row.number}", **limits, **self.costs(cost), **_at(body))
 
     def costs(self, row: _Row) -> dict[str, Any]:

@@ -2,61 +2,153 @@
 
 from __future__ import annotations
 
-import csv
+import shutil
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from mesmodel import components as c
+from mesmodel.cases import sources
+from mesmodel.cases.examples import EXAMPLES, example_folder
 from mesmodel.cases.matpower import read_matpower
+from mesmodel.cases.profiles import read_profiles
+from mesmodel.cases.schema import record_classes, table_names
+from mesmodel.cases.settings import read_settings
+from mesmodel.cases.sheets import read_text
+from mesmodel.cases.tables import Reading, read_records
+from mesmodel.cases.write import is_table_file
+from mesmodel.checks import raise_faults
+from mesmodel.components.base import Record
 from mesmodel.components.fields import columns_of
+from mesmodel.errors import CaseError
+from mesmodel.files import atomic_folder
+from mesmodel.horizon import numeric_values
 from mesmodel.system import System
+from mesmodel.wording import listing, nearest, plain
 
-KINDS = (
-    c.Generator,
-    c.Renewable,
-    c.CHP,
-    c.ChpRegion,
-    c.Storage,
-    c.Load,
-    c.LoadRatio,
-    c.Grid,
-    c.Converter,
-    c.Hub,
-    c.Line,
-    c.Link,
-)
+_FIXED_CARRIERS = ("power", "heat", "gas")
 
 
-def _value(cell: str) -> Any:
+def read_case(case: str | PathLike[str], components: Iterable[type] = ()) -> System:
+    """Read and check a folder of CSV tables, a workbook, a MATPOWER file or a shipped example.
+
+    A path that exists comes before an example of the same name. `components` are your own
+    subclasses of `Component`, whose tables the case may then have. Raises CaseError with all the
+    faults of the case.
+    """
+    own, path = list(components), _locate(case)
+    suffix = path.suffix.lower()
+    if path.is_dir():
+        return _assemble(sources.folder_sources(path, table_names(own)), own, path)
+    if suffix in sources.WORKBOOKS:
+        return _assemble(sources.workbook_sources(path), own, path)
+    if suffix == ".m":
+        system = read_matpower(read_text(path)[0], path.name)
+        system.check()
+        return system
+    remedy = "Give a folder of CSV tables, an .xlsx workbook or a MATPOWER .m file."
+    if suffix in sources.OTHER_WORKBOOKS:
+        remedy = "Save it as .xlsx."
+    elif sources.table_stem(path):
+        remedy = f"It is one table: give the folder that holds them all, {path.resolve().parent}."
+    raise CaseError(f"{path} cannot be read as a case. {remedy}")
+
+
+def read_frames(tables: Mapping[str, Any], components: Iterable[type] = ()) -> System:
+    """A checked system from DataFrames by table name."""
+    if not isinstance(tables, Mapping):
+        raise CaseError('Give the tables by name, as in {"generators": frame, "loads": frame}.')
+    return _assemble(sources.frame_sources(tables), list(components), "The mapping")
+
+
+def copy_example(name: str, target: str | PathLike[str], overwrite: bool = False) -> Path:
+    """Copy an example out to edit: to a folder, or to a workbook where `target` ends in .xlsx."""
+    folder, path = example_folder(name), Path(target).expanduser()
+    if path.suffix.lower() in (*sources.WORKBOOKS, *sources.OTHER_WORKBOOKS, ".csv", ".m"):
+        return read_case(folder).save(path, overwrite)
+    with atomic_folder(path, overwrite, is_table_file) as scratch:
+        for file in folder.glob("*.csv"):
+            shutil.copyfile(file, scratch / file.name)
+    return path
+
+
+def _locate(case: str | PathLike[str]) -> Path:
+    if not isinstance(case, str | PathLike) or not str(case).strip():
+        raise CaseError(f"{case!r} is not a case. Give a path, or the name of an example.")
+    path = Path(case).expanduser()
     try:
-        return float(cell)
-    except ValueError:
-        return cell
+        if path.exists():
+            return path
+        beside = [str(p) for p in path.parent.iterdir()] if path.parent.is_dir() else []
+    except OSError as error:
+        raise CaseError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    if plain(case) in map(plain, EXAMPLES):
+        return example_folder(str(case))
+    names = {Path(each).name: each for each in beside} | {name: name for name in EXAMPLES}
+    meant = nearest(path.name, names)
+    advice = (
+        f"Did you mean {names[meant]!r}?" if meant else f"The examples are {listing(EXAMPLES, 25)}."
+    )
+    raise CaseError(f"There is no folder, file or example {str(case)!r}. {advice}")
 
 
-def _rows(path: Path) -> list[dict[str, str]]:
-    return list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
-
-
-def read_case(case: str | PathLike[str]) -> System:
-    """Read a folder of CSV tables, or a shipped example by its name."""
-    if str(case).endswith(".m"):
-        return read_matpower(Path(case).read_text(), Path(case).name)
-    folder = Path(case) if Path(case).is_dir() else Path(__file__).parents[1] / "examples" / case
-    records = []
-    for kind in KINDS:
-        numeric = {k.name for k in columns_of(kind).values() if k.kind in ("number", "flag")}
-        for row in _rows(folder / f"{kind.table}.csv"):
-            records.append(
-                kind(**{k: _value(v) if k in numeric else v for k, v in row.items() if v})
-            )
-    settings = {row["key"]: _value(row["value"]) for row in _rows(folder / "settings.csv")}
-    settings.pop("format_version", None)
-    path = folder / "profiles.csv"
-    profiles = pd.read_csv(path, index_col=0) if path.exists() else None
-    system = System(records, profiles=profiles, **settings)
-    system.check()
+def _assemble(found: list[sources.Source], own: list[type], place: Path | str) -> System:
+    reading = Reading()
+    gathered = sources.gather(found, table_names(own), reading)
+    if not gathered:
+        raise CaseError(*reading.faults, _no_tables(place))
+    sheets = {table: sheet for table, sheet in gathered.items() if sheet is not None}
+    reading.sheets = list(sheets.values())
+    settings = read_settings(sheets["settings"], reading) if "settings" in sheets else {}
+    records = [
+        record
+        for table, kind in record_classes(own).items()
+        if table in sheets
+        for record in read_records(sheets[table], kind, reading)
+    ]
+    _unify_carriers(records)
+    whole = len(sheets) == len(gathered)
+    if "profiles" in sheets:
+        values = [value for record in records for _, value in numeric_values(record)]
+        used = {v for v in (*values, settings.get("emission_price")) if isinstance(v, str)}
+        try:
+            step = settings.get("step_hours")
+            settings["profiles"] = read_profiles(sheets["profiles"], used, step, reading)
+        except CaseError as error:
+            reading.faults += error.faults
+            whole = False
+    system = System(records, **settings)
+    system._notes = reading.warnings
+    if whole:  # without one of its tables, the case would show faults that it does not have
+        try:
+            system.check()
+        except CaseError as error:
+            reading.faults += error.faults
+    raise_faults(reading.faults)
     return system
+
+
+def _no_tables(place: Path | str) -> str:
+    remedy = "Name them generators, loads, profiles and so on."
+    if isinstance(place, Path) and place.is_dir():
+        inside = [*place.glob("*.xlsx"), *place.glob("*.m"), *place.glob("*/generators.csv")]
+        if inside:
+            case = inside[0].parent if inside[0].suffix == ".csv" else inside[0]
+            remedy = f"Did you mean {str(case)!r}?"
+    return f"{place} holds no table of a case. {remedy}"
+
+
+def _unify_carriers(records: list[Record]) -> None:
+    """Give each carrier one spelling: in small letters if it ever is, or else as it comes first."""
+    places = [
+        (record, attribute, name)
+        for record in records
+        for attribute, column in columns_of(type(record)).items()
+        if column.kind == "carrier" and isinstance(name := getattr(record, attribute), str)
+    ]
+    names = [*_FIXED_CARRIERS, *(name for _, _, name in places)]
+    spelling: dict[str, str] = {}
+    for name in sorted(names, key=lambda name: not name.islower()):
+        spelling.setdefault(plain(name), name)
+    for record, attribute, name in places:
+        setattr(record, attribute, spelling[plain(name)])

@@ -80,7 +80,7 @@ def ranges(
     return rows
 
 
-def scaled(factor: np.ndarray, bound: np.ndarray) -> np.ndarray:
+def scaled(factor: np.ndarray, bound: Any) -> np.ndarray:
     """factor·bound, where nothing times an infinite bound is nothing."""
     return factor * np.where(factor == 0, 0.0, bound)
 

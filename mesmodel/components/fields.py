@@ -80,9 +80,13 @@ def points(description: str, rows: type) -> Any:
     return _declare(Column("points", description, default=(), rows=rows))
 
 
-@cache
 def columns_of(record: type) -> dict[str, Column]:
     """A record class's columns by attribute. An ordinary dataclass field is of kind "plain"."""
+    return _columns_of(record)
+
+
+@cache
+def _columns_of(record: type) -> dict[str, Column]:
     columns = {}
     for field in dataclasses.fields(record):
         required = field.default is MISSING and field.default_factory is MISSING

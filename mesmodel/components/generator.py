@@ -90,12 +90,12 @@ class Generator(Component):
             return []
         outputs, costs = self._points(horizon)
         slopes = np.diff(costs, axis=0) / np.diff(outputs, axis=0)
-        terms = [(costs[0] - slopes[0] * outputs[0], None)]
-        terms += algebra.polynomial(block.output, slopes[0])  # type: ignore[arg-type]
+        terms: list[algebra.Term] = [(costs[0] - slopes[0] * outputs[0], None)]
+        terms += algebra.polynomial(block.output, slopes[0])
         rises = np.diff(slopes, axis=0, prepend=slopes[:1])
         kinks = [k for k, rise in enumerate(rises) if ((rise > 0) & (outputs[k] < self.max)).any()]
         if not kinks:
-            return list(terms)
+            return terms
         room = np.maximum(self.max - outputs, 0).tolist()
         block.beyond_kink = pyo.Var(
             kinks, horizon.periods, bounds=lambda _, k, t: (0, algebra.finite(room[k][t]))

@@ -32,7 +32,8 @@ class Load(Component):
     saturating: Numeric = flag("Whether the utility stays flat beyond its peak.", False)
 
     def complete(self) -> None:
-        if self.max is None:
+        self._fixed = self.max is None
+        if self._fixed:
             self.max = self.must_run
 
     def build(self, block: Any, horizon: Horizon) -> None:
@@ -61,7 +62,7 @@ class Load(Component):
         yield from in_order(self, "must_run", "max")
 
     def cautions(self) -> Iterator[Fault]:
-        if self.max is self.must_run and not self.must_run.any() and self.utility_lin.any():
+        if self._fixed and not self.must_run.any() and self.utility_lin.any():
             yield "max", "an empty max is must_run, so this load draws nothing. Give it a max."
 
 

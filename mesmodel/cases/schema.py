@@ -1,0 +1,60 @@
+"""The tables and the settings of the case format."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from mesmodel import components as c
+from mesmodel.components.base import Record
+from mesmodel.errors import CaseError
+from mesmodel.wording import plain
+
+FORMAT_VERSION = 1
+KINDS: tuple[type[Record], ...] = (
+    c.Generator,
+    c.CostPoint,
+    c.Renewable,
+    c.CHP,
+    c.ChpRegion,
+    c.Storage,
+    c.Load,
+    c.LoadRatio,
+    c.Grid,
+    c.Converter,
+    c.Hub,
+    c.Line,
+    c.Link,
+)
+# Each key's default and meaning.
+SETTINGS = {
+    "format_version": ("1", "The version of this format."),
+    "step_hours": ("1", "The length of a period. Timestamps give it too, and must not clash."),
+    "emission_price": ("0", "Money for each unit of emission: a number or a profile's name."),
+    "decimal_mark": ("detected", "`point` or `comma`. It settles numbers such as `1,234`."),
+    "date_order": (
+        "detected",
+        "`day-first` or `month-first`. It settles dates such as 01/02/2030.",
+    ),
+    "timezone": ("none", "The zone of the timestamps, such as `Europe/Berlin`."),
+}
+NOTE_COLUMNS = ("note", "notes", "comment", "comments", "description")
+
+
+def key(name: object) -> str:
+    """What is left of a table's or a column's name without its case and its separators."""
+    return plain(name).replace("_", "")
+
+
+def record_classes(own: Iterable[type] = ()) -> dict[str, type[Record]]:
+    """The class behind each table, with a user's own classes."""
+    classes = {kind.table: kind for kind in KINDS}
+    for kind in own:
+        if not (isinstance(kind, type) and issubclass(kind, Record)):
+            raise CaseError(f"components: {kind!r} is not a subclass of Component. Give classes.")
+        classes[kind.table] = kind
+    return classes
+
+
+def table_names(own: Iterable[type] = ()) -> dict[str, str]:
+    """Each table's name by its key."""
+    return {key(name): name for name in ("settings", "profiles", *record_classes(own))}

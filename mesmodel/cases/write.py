@@ -1,0 +1,151 @@
+"""Writing a system as tables that read back the same."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mesmodel.cases import sources
+from mesmodel.cases.numbers import Numbers
+from mesmodel.cases.profiles import LABEL_HEADINGS
+from mesmodel.cases.schema import FORMAT_VERSION, KINDS, key, table_names
+from mesmodel.cases.sheets import Sheet
+from mesmodel.components.base import Record, given_fields, located
+from mesmodel.components.fields import Column, columns_of
+from mesmodel.errors import CaseError
+from mesmodel.files import atomic_file, atomic_folder, write_csv, write_workbook
+from mesmodel.horizon import Horizon, is_series, is_timed
+from mesmodel.resolve import resolve_value, series_values
+from mesmodel.system import System
+from mesmodel.wording import plain
+
+
+def is_table_file(path: Path, own: Iterable[type] = ()) -> bool:
+    """Whether a reader of the folder would take this file for one of the case's tables."""
+    return key(sources.table_stem(path) or "") in table_names(own)
+
+
+def save_case(system: System, path: Path, overwrite: bool) -> Path:
+    """Write a workbook or a folder. With `overwrite`, an older case there goes whole."""
+    path = path.expanduser()
+    suffix = path.suffix.lower()
+    if suffix in (*sources.OTHER_WORKBOOKS, ".xlsm", ".csv", ".m"):
+        raise CaseError(f"{path}: a case is not saved as {suffix}. Give a folder or an .xlsx file.")
+    tables = case_tables(system)
+    if suffix == ".xlsx":
+        with atomic_file(path, overwrite) as scratch:
+            write_workbook(tables, scratch)
+        return path
+    own = {type(record) for record in system._records}
+    with atomic_folder(path, overwrite, lambda file: is_table_file(file, own)) as scratch:
+        for name, table in tables.items():
+            write_csv(table, scratch / f"{name}.csv")
+    return path
+
+
+def case_tables(system: System) -> dict[str, pd.DataFrame]:
+    """The tables that have rows, each with the columns that differ from their defaults."""
+    writer = _Writer(system._horizon())
+    settings: dict[str, Any] = {"format_version": FORMAT_VERSION, "step_hours": system.step_hours}
+    if is_series(system.emission_price) or system.emission_price:
+        try:
+            settings["emission_price"] = writer.cell(system.emission_price, "emission_price")
+        except ValueError as error:
+            raise CaseError(f"settings, emission_price: {error}") from None
+    settings["timezone"] = getattr(getattr(writer.horizon.labels, "tz", None), "key", None)
+    for record in system._records:
+        writer.add(record)
+
+    given = [row for row in settings.items() if row[1] is not None]
+    tables = {"settings": pd.DataFrame(given, columns=["key", "value"], dtype=object)}
+    for kind in dict.fromkeys([*KINDS, *writer.rows]):
+        if rows := writer.rows.get(kind):
+            if kind.table in tables:
+                found = f"Two classes would be saved as the table {kind.table}"
+                raise CaseError(f'{found}. Give {kind.__name__} its own: table = "...".')
+            present = {name for row in rows for name in row}
+            names = [column.name for column in columns_of(kind).values() if column.name in present]
+            cells = [[row.get(name) for name in names] for row in rows]
+            tables[kind.table] = pd.DataFrame(cells, columns=names, dtype=object)
+    if system.profiles is not None or writer.series:
+        tables["profiles"] = writer.profiles()
+    return tables
+
+
+class _Writer:
+    """Collects rows, and moves each series that it meets into the profiles."""
+
+    def __init__(self, horizon: Horizon) -> None:
+        self.horizon = horizon
+        self.rows: dict[type[Record], list[dict[str, Any]]] = defaultdict(list)
+        self.series: dict[str, np.ndarray] = {}
+        self._taken = set(map(plain, horizon.profiles.columns))
+        self._numbers = Numbers(Sheet("", []), mark=".")
+
+    def add(self, record: Record) -> None:
+        columns, row = columns_of(type(record)), {}
+        given = given_fields(record)
+        if record.owner_field:  # a corner at zero reads better as 0 than as an empty cell
+            given = {attribute: getattr(record, attribute) for attribute in columns}
+        owner = next(iter(given.values()), "")
+        for attribute, value in given.items():
+            column = columns[attribute]
+            try:
+                if column.kind == "points":
+                    self._add_points(owner, value, column)
+                elif column.kind in ("number", "flag"):
+                    row[column.name] = self.cell(value, f"{owner}-{column.name}")
+                elif value is None or np.isscalar(value):
+                    row[column.name] = value if column.kind == "plain" else str(value)
+                else:
+                    raise ValueError("it fits no cell. Declare a series with mesmodel.number.")
+            except CaseError:
+                raise
+            except ValueError as error:
+                raise CaseError(located(record, column.name, str(error))) from None
+        self.rows[type(record)].append(row)
+
+    def _add_points(self, owner: str, points: Any, column: Column) -> None:
+        resolve_value(points, column, self.horizon)
+        for point in points:
+            fields = dict(zip(columns_of(column.rows), (owner, *point), strict=True))
+            self.add(column.rows(**fields))
+
+    def cell(self, value: Any, name: str) -> Any:
+        """A number, or the name of a profile that holds the values."""
+        if isinstance(value, str):
+            if self._is_name(value) or self.horizon.profile_named(value) is None:
+                return value
+            value = self.horizon.profile(value).to_numpy()
+        if not is_series(value):
+            if isinstance(value, float) and np.isnan(value):
+                raise ValueError("NaN is not a value. Give one, or None for the default.")
+            return value
+        values = series_values(value, self.horizon)
+        stem, count = name, 1
+        while plain(name) in self._taken:
+            count += 1
+            name = f"{stem}-{count}"
+        self._taken.add(plain(name))
+        self.series[name] = values
+        return name
+
+    def _is_name(self, text: str) -> bool:
+        """A profile called 2030 or yes would be read back as a value."""
+        return isinstance(self._numbers.read(text, truth=True), str)
+
+    def profiles(self) -> pd.DataFrame:
+        labels = self.horizon.labels
+        headings = ["time" if is_timed(labels) else "period", *LABEL_HEADINGS]
+        if key(labels.name) in LABEL_HEADINGS:
+            headings.insert(0, labels.name)
+        heading = next((name for name in headings if plain(name) not in self._taken), "")
+        given = self.horizon.profiles.reset_index(drop=True)
+        return pd.concat(
+            [pd.DataFrame({heading: labels}), given, pd.DataFrame(self.series)], axis=1
+        )
