@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from html import escape
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from mesmodel.errors import CaseError
+from mesmodel.files import atomic_file
 from mesmodel.solution import Solution
 from validation.checks.finding import LIMITS
 from validation.checks.judge import MEASURES, Verdict
 
+LIMIT_ROW = "(limit)"
 _FORMATS = dict.fromkeys(MEASURES, ".1e") | {"rounds": ",", "messages": ",", "seconds": ".2f"}
 
 
@@ -70,6 +75,16 @@ class Report:
             "limits": dict(LIMITS),
         }
 
+    def save(self, path: str | PathLike[str], overwrite: bool = False, *, title: str = "") -> Path:
+        """Write one self-contained HTML page, with the verdict, the table and the plots."""
+        from validation.page import render_page  # it loads matplotlib, which is slow
+
+        check_page_target(path, overwrite)
+        page = render_page(self, title)
+        with atomic_file(Path(path), overwrite) as scratch:
+            scratch.write_text(page, encoding="utf-8", errors="replace")
+        return Path(path)
+
     def __repr__(self) -> str:
         lines = [f"{who}: {remark}" for who, _, remark in remarks(self)]
         return "\n".join([self.headline, cells(self).to_string(), *lines])
@@ -82,6 +97,18 @@ class Report:
         )
 
 
+def check_page_target(path: str | PathLike[str], overwrite: bool) -> None:
+    """Refuse a path that `Report.save` could not write, before any time is spent."""
+    target = Path(path).expanduser().resolve()
+    if target.is_dir() or target.suffix.lower() not in (".html", ".htm"):
+        raise CaseError(f"{path} is not an HTML file. Give a name such as report.html.")
+    if target.exists() and not overwrite:
+        raise CaseError(f"{path} exists. Choose another path, or replace it (overwrite=True).")
+    folder = next(parent for parent in target.parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise CaseError(f"{path} cannot be written into {folder}. Choose another path.")
+
+
 def cells(report: Report) -> pd.DataFrame:
     """The table as text, for people."""
     rows = {}
@@ -91,7 +118,8 @@ def cells(report: Report) -> pd.DataFrame:
         for key, form in _FORMATS.items():
             row[key.replace("_", " ")] = "-" if facts[key] is None else format(facts[key], form)
         rows[name] = row
-    return pd.DataFrame.from_dict(rows, orient="index")
+    rows[LIMIT_ROW] = {key.replace("_", " "): f"{LIMITS[key]:.1e}" for key in MEASURES}
+    return pd.DataFrame.from_dict(rows, orient="index").fillna("")
 
 
 def remarks(report: Report) -> list[tuple[str, str, str]]:

@@ -58,16 +58,15 @@ def validate(
             verdicts[label] = dataclasses.replace(
                 verdict, method=label, needs_coordinator=method.needs_coordinator
             )
-            if _interrupted(verdict):
+            if verdict.solution and was_interrupted(verdict.solution):
                 break
     finally:
         reference.load_into(model)
     return Report(reference, verdicts, model)
 
 
-def _interrupted(verdict: Verdict) -> bool:
-    warnings = verdict.solution.warnings if verdict.solution else []
-    return any(warning.startswith("Interrupted") for warning in warnings)
+def was_interrupted(solution: Solution) -> bool:
+    return any(warning.startswith("Interrupted") for warning in solution.warnings)
 
 
 def _choose(methods: Any, options: dict[str, Any]) -> dict[str, tuple[Method, bool]]:

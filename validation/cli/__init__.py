@@ -1,0 +1,5 @@
+"""The `mesmodel` command."""
+
+from validation.cli.entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,28 @@
+"""Find a case's faults, and plain causes of infeasibility, without solving."""
+
+from __future__ import annotations
+
+import argparse
+
+from mesmodel.errors import InfeasibleError
+from validation.cli.flags import add_case
+from validation.cli.screen import Reply
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case(parser)
+
+
+def run(arguments: argparse.Namespace) -> Reply:
+    from mesmodel.cases import read_case
+    from mesmodel.diagnosis import plain_causes
+
+    system = read_case(arguments.case)
+    warnings = system.check()
+    if causes := plain_causes(system.build()):
+        raise InfeasibleError("\n".join(causes))
+    summary = repr(system).removeprefix("<System: ").removesuffix(">")
+    return Reply(
+        {"status": "ok", "summary": summary, "warnings": warnings},
+        [f"No faults found: {summary}.", *(f"Warning: {warning}" for warning in warnings)],
+    )

@@ -1,0 +1,103 @@
+"""Solve a case by Ipopt, or with --method by its agents."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from mesmodel.errors import CaseError
+from validation.cli.flags import add_case, add_force, add_run_flags, in_flags, run_keywords
+from validation.cli.screen import Heading, Reply
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mesmodel.solution import Solution
+
+_MOST_ROWS = 60
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case(parser)
+    parser.add_argument("--method", metavar="M", help="a name from `mesmodel methods`")
+    parser.add_argument("--out", metavar="DIR", help="write all results to a folder or an .xlsx")
+    add_force(parser)
+    add_run_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> Reply:
+    from mesmodel.cases import read_case
+    from mesmodel.results import check_target
+
+    solver = _centrally if arguments.method in (None, "ipopt") else _by_agents
+    if arguments.out is not None:
+        check_target(arguments.out, overwrite=arguments.force)
+    model = read_case(arguments.case).build()
+    solution = solver(model, arguments.method, run_keywords(arguments))
+    parts = summary(solution)
+    if arguments.out is not None:
+        solution.save(arguments.out, overwrite=arguments.force)
+        parts.append(f"Wrote the results to {arguments.out}")
+    done = solution.status in ("optimal", "converged")
+    return Reply(solution.to_dict() | {"method": solution.method}, parts, 0 if done else 1)
+
+
+def _centrally(model: Any, _: str | None, keywords: dict[str, Any]) -> Solution:
+    from decomposers.methods import DEFAULT_METHOD
+    from mesmodel.reference import solve
+
+    options = keywords.pop("options", {})
+    if keywords:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in keywords)
+        raise CaseError(
+            f"Only a distributed method takes {flags}, and without --method the solver is Ipopt. "
+            f"Add --method {DEFAULT_METHOD}."
+        )
+    words = {key: "yes" if v else "no" for key, v in options.items() if isinstance(v, bool)}
+    return solve(model, options=options | words)
+
+
+def _by_agents(model: Any, method: Any, keywords: dict[str, Any]) -> Solution:
+    from decomposers.run import solve
+    from mesmodel.diagnosis import explain_infeasibility
+    from validation.verdict import was_interrupted
+
+    if method == "all":
+        raise CaseError("solve runs one method. Use `mesmodel validate CASE --method all`.")
+    solution = solve(model, method, **keywords)
+    cut_short = "max_rounds" in keywords or was_interrupted(solution)
+    gave_up = ("stalled", "diverged") if cut_short else ("stalled", "diverged", "round-limit")
+    if solution.status in gave_up and (error := explain_infeasibility(model)):
+        raise error
+    return solution
+
+
+def summary(solution: Solution) -> list[Any]:
+    """An answer for the screen: its tables, then its status and warnings."""
+    parts: list[Any] = []
+    for title in ("dispatch", "flows", "prices"):
+        if not (frame := getattr(solution, title)).empty:
+            table = _condensed(frame)
+            over = f", over {len(frame)} periods" if len(frame) > 1 else ""
+            parts += [Heading(f"{title.capitalize()}{over}"), table.head(_MOST_ROWS)]
+            if len(table) > _MOST_ROWS:
+                parts.append(f"and {len(table) - _MOST_ROWS} more rows: --out and --json give all")
+    effort = f"{solution.method} took {solution.seconds:.2f} s"
+    if solution.rounds is not None:
+        effort += f", {solution.rounds:,} rounds and {solution.messages:,} messages"
+    style = "bold green" if solution.status in ("optimal", "converged") else "bold red"
+    parts += [Heading(f"{solution.status}: objective {solution.objective:.10g}", style), effort]
+    return parts + [f"Warning: {in_flags(warning)}" for warning in solution.warnings]
+
+
+def _condensed(frame: pd.DataFrame) -> pd.DataFrame:
+    """A row for each column, with a solver's 1e-12 shown as the zero that it is."""
+    peaks = frame.abs().max()
+    peaks = peaks.groupby(level="carrier").transform("max") if peaks.index.nlevels > 1 else peaks
+    frame = frame.mask(frame.abs() < 1e-8 * peaks, 0.0)
+    if len(frame) > 1:
+        return frame.agg(["min", "mean", "max"]).T
+    row = frame.iloc[0]
+    if row.index.nlevels == 1:
+        return row.to_frame("flow")
+    return row.unstack("carrier").loc[row.index.unique(0)]

@@ -1,0 +1,53 @@
+"""Solve a case by Ipopt and by its agents, and check the answers."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from validation.cli.flags import add_case, add_force, add_run_flags, in_flags, run_keywords
+from validation.cli.screen import Heading, Reply
+
+if TYPE_CHECKING:
+    from validation.report import Report
+
+_RUN = ["verdict", "status", "rounds", "messages", "seconds"]
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case(parser)
+    text = "a name from `mesmodel methods`, or all; may be repeated"
+    parser.add_argument("--method", action="append", metavar="M", help=text)
+    parser.add_argument("--report", metavar="FILE.html", help="write a page with the plots")
+    add_force(parser)
+    add_run_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> Reply:
+    from mesmodel.cases import read_case
+    from validation.report import check_page_target
+    from validation.verdict import validate
+
+    if arguments.report is not None:
+        check_page_target(arguments.report, arguments.force)
+    model = read_case(arguments.case).build()
+    report = validate(model, arguments.method, **run_keywords(arguments))
+    parts = _summary(report)
+    if arguments.report is not None:
+        title = Path(arguments.case).resolve().name
+        report.save(arguments.report, overwrite=arguments.force, title=title)
+        parts.append(f"Wrote the report to {arguments.report}")
+    return Reply(report.to_dict(), parts, 0 if report.passed else 1)
+
+
+def _summary(report: Report) -> list[Any]:
+    from validation.report import LIMIT_ROW, cells, remarks
+
+    table = cells(report).rename_axis("method")
+    parts: list[Any] = [table[_RUN].drop(LIMIT_ROW)]
+    measured = [name for name, verdict in report.verdicts.items() if verdict.measures]
+    if measured:
+        parts.append(table.drop(columns=_RUN).loc[[*measured, LIMIT_ROW]])
+    parts += [f"{who}: {in_flags(text)}" for who, _, text in remarks(report)]
+    return [*parts, Heading(report.headline, "bold green" if report.passed else "bold red")]

@@ -1,0 +1,65 @@
+"""The arguments that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from contextlib import suppress
+from typing import Any
+
+_RUN_FLAGS = {
+    "tol": (float, "X", "stop once the relative residuals are below X"),
+    "max-rounds": (int, "N", "stop after N rounds at most"),
+    "loss": (float, "P", "lose each message with probability P"),
+    "delay": (int, "N", "delay each message by up to N rounds"),
+    "activity": (float, "P", "wake each agent in a round with probability P"),
+    "seed": (int, "S", "seed the losses, delays and activity"),
+    "workers": (int, "N", "run on N MPI ranks"),
+}
+_TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def add_case(parser: argparse.ArgumentParser) -> None:
+    text = "a folder of CSV files, an .xlsx workbook, a MATPOWER .m file or an example's name"
+    parser.add_argument("case", metavar="CASE", help=text)
+
+
+def add_force(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="replace files of the same names")
+
+
+def add_run_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the run")
+    group.add_argument(
+        "--option",
+        action="append",
+        type=_option,
+        metavar="KEY=VALUE",
+        help="set an option of the method; may be repeated",
+    )
+    for name, (kind, metavar, text) in _RUN_FLAGS.items():
+        group.add_argument(f"--{name}", type=kind, metavar=metavar, help=text)
+
+
+def run_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `decomposers.solve`, for the flags that were given."""
+    names = (name.replace("-", "_") for name in _RUN_FLAGS)
+    keywords = {name: getattr(arguments, name) for name in names}
+    keywords["options"] = dict(arguments.option) if arguments.option else None
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+def in_flags(message: str) -> str:
+    """A message whose remedies are Python keywords, with the command's flags in their place."""
+    return message.replace("overwrite=True", "--force").replace("max_rounds", "--max-rounds")
+
+
+def _option(text: str) -> tuple[str, Any]:
+    key, _, value = (part.strip() for part in text.partition("="))
+    if not (key and value):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form KEY=VALUE")
+    for kind in (int, float):
+        with suppress(ValueError, OverflowError):
+            if not math.isnan(kind(value)):
+                return key, kind(value)
+    return key, _TRUTHS.get(value.lower(), value)
