@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import networkx as nx
@@ -14,8 +15,6 @@ from decomposers.decomposition import Decomposition, decompose
 from decomposers.faults import Faults
 from decomposers.interrupts import deferred_interrupt
 from decomposers.loop import (
-    DEFAULT_MAX_ROUNDS,
-    DEFAULT_TOL,
     Observer,
     Outcome,
     Settings,
@@ -31,6 +30,7 @@ from decomposers.stopping import Check
 from mesmodel.errors import UnsupportedModelError
 from mesmodel.numeric.terms import Array
 from mesmodel.solution import Solution, make_solution
+from mesmodel.system import System
 
 _ADVICE = {
     "round-limit": "The run ended before the agents agreed. Raise max_rounds.",
@@ -55,6 +55,8 @@ def solve(
     workers: int | None = None,
     check_every: int | None = None,
     progress: bool | None = None,
+    events: Any = None,
+    extend: Callable[[Any], object] | None = None,
     options: Mapping[str, Any] | None = None,
     **more_options: Any,
 ) -> Solution:
@@ -65,19 +67,78 @@ def solve(
     residuals at the stop, which are checked every `check_every` rounds. `loss`, `delay`,
     `activity` and `seed` simulate bad links. `workers` is a number of MPI ranks. `progress`
     is shown by default on a terminal or in a notebook, once a run takes long.
+
+    `model` may be a `System`, and must be one with `events`: see `run_events`, also for `extend`.
     """
     started = time.perf_counter()
-    settings = Settings(
-        DEFAULT_TOL if tol is None else tol,
-        DEFAULT_MAX_ROUNDS if max_rounds is None else max_rounds,
-        Faults(loss, delay, activity, seed),
-        check_every,
-    )
-    chosen = make_method(method, {**(options or {}), **more_options})
-    decomposition = decompose(model, agents=agents, graph=graph)
-    with progress_bar(chosen.name, settings.tol, progress) as on_check:
-        outcome = coordinate(decomposition, chosen, settings, workers=workers, on_check=on_check)
-    return to_solution(decomposition, chosen, outcome, started)
+    keywords = {
+        "graph": graph,
+        "agents": agents,
+        "tol": tol,
+        "max_rounds": max_rounds,
+        "loss": loss,
+        "delay": delay,
+        "activity": activity,
+        "seed": seed,
+        "workers": workers,
+        "check_every": check_every,
+        "progress": progress,
+        "options": {**(options or {}), **more_options},
+    }
+    if events is not None:
+        from decomposers.events import run_events  # which is built on this module
+
+        return run_events(model, events, method, extend=extend, **keywords).solution
+    runner = Runner.of(method, keywords)
+    if isinstance(model, System):
+        model = model.build()
+    if extend:
+        extend(model)
+    decomposition = runner.decompose(model)
+    return to_solution(decomposition, runner.method, runner.run(decomposition), started)
+
+
+@dataclass(frozen=True)
+class Runner:
+    """A method with the keywords of `solve`, checked, for any number of runs."""
+
+    method: Method
+    settings: Settings
+    graph: nx.Graph | None = None
+    agents: Mapping[Any, Any] | None = None
+    workers: int | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def of(cls, method: MethodLike, keywords: Mapping[str, Any]) -> Runner:
+        """Keywords that `solve` does not name are the method's options."""
+        left = dict(keywords)
+
+        def taken(*names: str) -> dict[str, Any]:
+            return {name: value for name in names if (value := left.pop(name, None)) is not None}
+
+        faults = Faults(**taken("loss", "delay", "activity", "seed"))
+        settings = Settings(faults=faults, **taken("tol", "max_rounds", "check_every"))
+        rest = taken("graph", "agents", "workers", "progress")
+        options = left.pop("options", None) or {}
+        return cls(make_method(method, {**options, **left}), settings, **rest)
+
+    def decompose(self, model: Any, graph: nx.Graph | None = None) -> Decomposition:
+        return decompose(model, agents=self.agents, graph=self.graph if graph is None else graph)
+
+    def run(
+        self,
+        decomposition: Decomposition,
+        title: str = "",
+        settings: Settings | None = None,
+        start: State | None = None,
+    ) -> Outcome:
+        method, settings = self.method, settings or self.settings
+        name = f"{method.name}, {title}" if title else method.name
+        with progress_bar(name, settings.tol, self.progress) as show:
+            return coordinate(
+                decomposition, method, settings, workers=self.workers, start=start, on_check=show
+            )
 
 
 def coordinate(
