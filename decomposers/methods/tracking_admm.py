@@ -16,6 +16,11 @@ import numpy as np
 
 from decomposers.agents import Agents, Links
 from decomposers.method import Estimate, Method
+from decomposers.methods._penalty import Penalty
+from mesmodel.numeric.terms import Array
+
+_FIRST_PENALTY = 0.3  # times a typical price over a typical quantity
+_FIRST_REVIEW = 20  # iterations
 
 
 @dataclass
@@ -23,24 +28,43 @@ class TrackingAdmm(Method):
     name = "tracking-admm"
     needs_reliable_links = True  # a lost message breaks Σ e = Σ g for good
 
-    rho: float | None = None  # by default from the data, for each kind of row
+    rho: float | None = None  # by default from the data, and adapted, for each kind of row
 
     def __post_init__(self) -> None:
         self.require_between("rho", 0)
 
     def iterate(self, agents: Agents, links: Links) -> Iterator[Estimate]:
-        at = agents.arc_slot
+        at, scales = agents.arc_slot, agents.scales
         (far_degree,), _ = links.exchange(agents.degree[at])
         weight = 1 / (1 + np.maximum(agents.degree[at], far_degree))
-        rho = self.rho or agents.typical_price / agents.typical_quantity * 0.3
-        price = agents.start_price
-        mismatch = injection = agents.injection(agents.start)
+        penalty = Penalty(_FIRST_PENALTY * scales.price / scales.quantity, scales.price)
+        # What averaging has handed over each link. A run that goes on needs it to restore e.
+        passed = agents.recall("passed", 0.0)
+        price, injection = agents.start_price, agents.injection(agents.start)
+        mismatch = injection - agents.over_arcs(passed)
         while True:
-            (far_mismatch, far_price), _ = links.exchange(mismatch[at], price[at])
-            sigma = mismatch + agents.over_arcs(weight * (far_mismatch - mismatch[at]))
-            phi = price + agents.over_arcs(weight * (far_price - price[at]))
-            answer = agents.respond(phi, rho, around=injection - sigma)
-            previous, injection = injection, agents.injection(answer.x)
-            mismatch = sigma + injection - previous
-            price = phi - rho * mismatch
-            yield Estimate(answer, price)
+            rho = self.rho or penalty.rho[agents.slot_kind]
+            motions = np.zeros((2, len(price)))
+            period = round(_FIRST_REVIEW * penalty.period)
+            for k in range(period):
+                (far_mismatch, far_price), _ = links.exchange(mismatch[at], price[at])
+                passed = passed + weight * (mismatch[at] - far_mismatch)
+                sigma = injection - agents.over_arcs(passed)
+                phi = price + agents.over_arcs(weight * (far_price - price[at]))
+                answer = agents.respond(phi, rho, around=injection - sigma)
+                previous, injection = injection, agents.injection(answer.x)
+                mismatch = sigma + injection - previous
+                last_price, price = price, phi - rho * mismatch
+                if 2 * k >= period:  # once the last change of ρ has died down
+                    motions += np.square([price - last_price, phi - last_price])
+                yield Estimate(answer, price, {"passed": passed})
+            if self.rho is None:
+                penalty.review(*_totals_by_kind(agents, links, motions))
+
+
+def _totals_by_kind(agents: Agents, links: Links, figures: Array) -> Array:
+    """Add up figures × slots over all agents, for each kind of row."""
+    own = np.zeros((len(figures), len(agents.scales.price), len(agents.names)))
+    np.add.at(own, (slice(None), agents.slot_kind, agents.slot_agent), figures)
+    totals, _ = links.agree(own.reshape(-1, len(agents.names)), np.zeros((0, len(agents.names))))
+    return totals.reshape(own.shape[:2])
