@@ -7,9 +7,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from mesmodel.diagnosis import explain_failure
-from mesmodel.numeric.compiler import compile_model
+from mesmodel.errors import SolverError
+from mesmodel.numeric.compiler import Compiled, compile_model
 from mesmodel.numeric.convexity import check_convexity
-from mesmodel.numeric.ipopt import run_ipopt
+from mesmodel.numeric.ipopt import IpoptResult, attempts
 from mesmodel.solution import Solution, make_solution
 
 
@@ -19,14 +20,13 @@ def solve(
     """Solve a Pyomo model with Ipopt, and load the answer into it.
 
     `backend` is "cyipopt" or "casadi"; by default the first where it is installed.
-    `options` go to Ipopt.
+    `options` go to Ipopt, which sees the model scaled to sizes near one. A model with no optimum
+    raises `InfeasibleError` or `UnboundedError` with the reason, and keeps its values.
     """
     started = time.perf_counter()
     compiled = compile_model(model)
     doubts = check_convexity(compiled)
-    result = run_ipopt(compiled.program, backend=backend, options=options)
-    if result.outcome != "optimal":
-        raise explain_failure(compiled, result)
+    result = _optimum(compiled, backend, options)
     return make_solution(
         compiled,
         result.x,
@@ -36,3 +36,18 @@ def solve(
         convexity_doubts=doubts,
         started=started,
     )
+
+
+def _optimum(
+    compiled: Compiled, backend: str | None, options: Mapping[str, Any] | None
+) -> IpoptResult:
+    error = None
+    for result in attempts(compiled.program, backend=backend, options=options):
+        if result.outcome == "optimal":
+            return result
+        # Careful settings are slow to give up, so first ask whether there is anything to find.
+        if error is None and result.outcome != "inexact":
+            error = explain_failure(compiled, result, backend, last=False)
+            if result.outcome == "stopped" or not isinstance(error, SolverError):
+                raise error
+    raise explain_failure(compiled, result, backend)

@@ -2,12 +2,119 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mesmodel.diagnosis.conflicts import describe
+from mesmodel.diagnosis.elastic import find_conflicts
+from mesmodel.diagnosis.places import Places
+from mesmodel.diagnosis.propagation import plain_conflicts
+from mesmodel.diagnosis.runaway import along_a_ray, describe_runaway, far_out
 from mesmodel.errors import InfeasibleError, SolverError, UnboundedError
-from mesmodel.numeric.compiler import Compiled
+from mesmodel.numeric.compiler import Compiled, compile_model
+from mesmodel.numeric.convexity import check_convexity
 from mesmodel.numeric.ipopt import IpoptResult
 
+__all__ = ["explain_failure", "explain_infeasibility", "plain_causes", "plain_error"]
 
-def explain_failure(compiled: Compiled, result: IpoptResult) -> Exception:
-    """The error to raise for a solve that found no optimum."""
-    kinds = {"infeasible": InfeasibleError, "unbounded": UnboundedError}
-    return kinds.get(result.outcome, SolverError)(f"Ipopt found no optimum: {result.message}")
+_SHOWN = 8
+
+
+def explain_failure(
+    compiled: Compiled, result: IpoptResult, backend: str | None = None, last: bool = True
+) -> Exception:
+    """The error for a solve that found no optimum. Ipopt's own verdict is not taken on trust.
+
+    Only after the `last` attempt does a point that has run far count as a sign of no limit.
+    """
+    if result.outcome == "stopped":
+        return SolverError(f"Ipopt stopped early: {result.message} Raise that limit in options.")
+    places = Places(compiled)
+    causes = _causes(places, backend)
+    if causes:
+        return _infeasible(causes)
+    if causes is not None:
+        runaways = along_a_ray(compiled.program)
+        if last and not runaways.size:
+            runaways = far_out(compiled.program, result.x)
+        if runaways.size:
+            return _unbounded(places, runaways)
+    known = "It was not shown to be infeasible" if causes is None else "It is feasible"
+    return SolverError(
+        f"Ipopt found no optimum of this model: {result.message} {known}. Look for a logarithm, "
+        "root or ratio that can reach zero, and give its variables bounds that keep it away."
+    )
+
+
+def explain_infeasibility(model: Any) -> InfeasibleError | None:
+    """The error that says why a model is infeasible, or None where it is not shown to be."""
+    try:
+        causes = _causes(Places(compile_model(model)), None)
+    except InfeasibleError as error:
+        return error
+    return _infeasible(causes) if causes else None
+
+
+def plain_causes(model: Any) -> list[str]:
+    """Sentences for what makes a model infeasible or unbounded, as far as bounds show it."""
+    return _plain(model)[1]
+
+
+def plain_error(model: Any) -> InfeasibleError | UnboundedError | None:
+    """The same causes as one error, whose class tells infeasible from unbounded."""
+    return _plain(model)[0]
+
+
+def _plain(model: Any) -> tuple[InfeasibleError | UnboundedError | None, list[str]]:
+    try:
+        places = Places(compile_model(model))
+    except InfeasibleError as error:
+        return error, [str(error)]
+    if causes := _crossed_rows(places) or _plain_sentences(places):
+        return _infeasible(causes), causes
+    if (runaways := along_a_ray(places.compiled.program)).size:
+        unbounded = _unbounded(places, runaways)
+        return unbounded, [str(unbounded)]
+    return None, []
+
+
+def _causes(places: Places, backend: str | None) -> list[str] | None:
+    """The sentences, which are none for a feasible model. None where that stays open."""
+    if crossed := _crossed_rows(places):
+        return crossed
+    conflicts = find_conflicts(places, backend)
+    if conflicts == []:
+        return []
+    program = places.compiled.program
+    costless = replace(places.compiled, program=program.with_cost(np.zeros(program.size)))
+    # Without convexity, the least miss that was found may be only a local one.
+    if conflicts is None or check_convexity(costless):
+        return _plain_sentences(places) or None
+    return describe(places, conflicts)
+
+
+def _plain_sentences(places: Places) -> list[str]:
+    return describe(places, plain_conflicts(places), "by at least")
+
+
+def _crossed_rows(places: Places) -> list[str]:
+    program = places.compiled.program
+    return [
+        f"constraint {places.compiled.constraints[row].name} has its lower bound above its upper."
+        for row in np.flatnonzero(program.row_lower > program.row_upper)
+    ]
+
+
+def _infeasible(causes: list[str]) -> InfeasibleError:
+    remedy = "Loosen one of these, or change what is asked of them."
+    if len(causes) == 1:
+        return InfeasibleError(f"The model is infeasible: {causes[0]} {remedy}")
+    lines = [f"- {cause}" for cause in causes[:_SHOWN]]
+    lines += [f"- and {len(causes) - _SHOWN} more."] * (len(causes) > _SHOWN)
+    return InfeasibleError("\n".join(["The model is infeasible:", *lines, remedy]))
+
+
+def _unbounded(places: Places, runaways: Any) -> UnboundedError:
+    return UnboundedError(f"The model is unbounded: {describe_runaway(places, runaways)}")

@@ -34,11 +34,15 @@ _SETTINGS: dict[str, Any] = {
     "max_iter": 300,
 }
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {"mehrotra_algorithm": "yes", "bound_mult_init_val": 1.0, "max_iter": 80},
     {},
-    {"bound_relax_factor": 1e-9},
     {"mu_strategy": "monotone", "bound_relax_factor": 2e-8, "max_iter": 1000},
     {"mu_strategy": "monotone", "nlp_scaling_method": "gradient-based", "max_iter": 1000},
 )
+_AT_ODDS_WITH_MEHROTRA = {
+    *("mu_strategy", "mu_oracle", "adaptive_mu_globalization", "corrector_type"),
+    *("accept_every_trial_step", "hessian_approximation", "mehrotra_algorithm"),
+}
 _FAILURES = {"Infeasible_Problem_Detected": "infeasible", "Diverging_Iterates": "unbounded"}
 _LIMITS = {
     "Maximum_Iterations_Exceeded": "max_iter",
@@ -50,7 +54,7 @@ _TOLERANCE = 1e-7  # of the check, relative to the terms that a residual is the 
 
 @dataclass(frozen=True)
 class IpoptResult:
-    outcome: str  # optimal, infeasible, unbounded, failed, or stopped by the user's own limit
+    outcome: str  # optimal, inexact, infeasible, unbounded, failed, or stopped by the user's limit
     message: str
     x: Array
     row_prices: Array  # the change in cost for each unit that a row's bounds rise
@@ -68,10 +72,10 @@ def run_ipopt(
     for result in attempts(program, start=start, backend=backend, options=options):
         if result.outcome in ("optimal", "stopped"):
             return result
-        if result.outcome != "failed" and result.outcome in failures:
+        if result.outcome in _FAILURES.values() and result.outcome in failures:
             return result  # two settings agree
         failures[result.outcome] = result
-    return failures.get("infeasible") or failures.get("unbounded") or failures["failed"]
+    return failures.get("infeasible") or failures.get("unbounded") or result
 
 
 def attempts(
@@ -108,7 +112,9 @@ def _tries(
 ) -> Iterator[IpoptResult]:
     with np.errstate(all="ignore"):
         sizes = sizes_from_data(program)
-    for attempt in _ATTEMPTS:
+    # Mehrotra's method takes full steps, which curved rows do not bear, and fixes other options.
+    bold = not program.row_terms and not options.keys() & _AT_ODDS_WITH_MEHROTRA
+    for attempt in _ATTEMPTS[0 if bold else 1 :]:
         if "nlp_scaling_method" in attempt:  # in case the sizes are at fault
             sizes = Sizes(np.ones(program.size), np.ones(program.row_count), 1.0)
         with np.errstate(all="ignore"):  # Ipopt steps back from where a term is not finite
@@ -136,13 +142,13 @@ def _try(
     outcome, message = _FAILURES.get(status, "failed"), status.replace("_", " ").capitalize()
     if _LIMITS.get(status) in options:
         outcome = "stopped"
-    elif outcome != "unbounded" and np.isfinite(x).all():
+    elif status.startswith(("Solve", "Search")) and np.isfinite(x).all():
         seen = sizes_from_answer(program, x, sizes)
         tolerance = max(_TOLERANCE, 100 * options.get("tol", 0.0))
         if is_optimal(program, x, prices, seen, tolerance):
             outcome = "optimal"
-        elif status.startswith("Solve"):
-            sizes, message = seen, "Its answer failed the check of optimality"
+        else:
+            sizes, outcome, message = seen, "inexact", "Its answer failed the check of optimality"
     return IpoptResult(outcome, f"{message}.", x, prices), sizes
 
 

@@ -1,0 +1,99 @@
+"""Rows that cannot hold, put into words."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from mesmodel.diagnosis.places import BALANCE, Places
+from mesmodel.info import POOL
+from mesmodel.wording import listing
+
+_LIMITS_SHOWN = 10
+
+
+@dataclass
+class Conflict:
+    """Rows that miss their bounds, and the limits that keep them from doing better."""
+
+    misses: dict[int, float] = field(default_factory=dict)  # positive below the lower bound
+    columns: list[int] = field(default_factory=list)  # variables at a bound
+    rows: list[int] = field(default_factory=list)  # other rows at a bound
+
+
+@dataclass
+class _Finding:
+    amounts: list[tuple[int | None, float]] = field(default_factory=list)  # by period
+    conflicts: dict[int, Conflict] = field(default_factory=dict)
+
+
+def describe(places: Places, conflicts: Iterable[Conflict], by: str = "by") -> list[str]:
+    """One sentence for each thing that is missed, with its periods joined."""
+    findings: dict[tuple[str, str], _Finding] = defaultdict(_Finding)
+    for conflict in conflicts:
+        for subject, period, amount in _subjects(places, conflict):
+            findings[subject].amounts.append((period, amount))
+            findings[subject].conflicts[id(conflict)] = conflict
+    sentences = []
+    for (subject, owner), finding in findings.items():
+        amounts: dict[int | None, float] = defaultdict(float)
+        for period, amount in finding.amounts:
+            amounts[period] += amount
+        span = dict.fromkeys(_number(pick(amounts.values())) for pick in (min, max))
+        size = f"{by} {' to '.join(span)}"
+        limits = _limits(places, finding.conflicts.values(), owner)
+        sentences.append(f"{subject} {size}{places.when(amounts)}{limits}.")
+    return sentences
+
+
+def _number(amount: float) -> str:
+    return f"{float(f'{amount:.4g}'):.10g}"
+
+
+def _subjects(
+    places: Places, conflict: Conflict
+) -> list[tuple[tuple[str, str], int | None, float]]:
+    """The opening words and the owner, the period and the amount of each miss."""
+    found: list[tuple[tuple[str, str], int | None, float]] = []
+    balances: dict[tuple[str, bool, int], dict[str, float]] = defaultdict(dict)
+    for row, miss in conflict.misses.items():
+        if places.kinds[row] == BALANCE:
+            node, carrier, t = places.balance(row)
+            balances[carrier, miss > 0, t][node] = abs(miss)
+            continue
+        owner, part, period, built = places.row(row)
+        what = f"its {part}" if built else f"its constraint {part}"
+        subject = f"{owner} misses {what}" if owner else f"constraint {part} is missed"
+        found.append(((subject, owner), period, abs(miss)))
+    for (carrier, short, t), nodes in balances.items():
+        where = "" if list(nodes) == [POOL] else f" at {listing(nodes)}"
+        where += " together" * (len(nodes) > 1)
+        subject = f"{carrier}{where} is {'short' if short else 'in surplus'}"
+        found.append(((subject, ""), t, sum(nodes.values())))
+    return found
+
+
+def _limits(places: Places, conflicts: Iterable[Conflict], owner: str) -> str:
+    program = places.compiled.program
+    ranks: dict[str, int] = {}  # rows first, as the least obvious, and what cannot move last
+    carriers: dict[str, None] = {}
+    for conflict in conflicts:
+        for row in conflict.rows:
+            if places.kinds[row] != BALANCE:
+                holder, part, _, built = places.row(row)
+                if not (built and program.row_lower[row] == program.row_upper[row]):
+                    ranks[f"{holder}'s {part}" if holder else f"constraint {part}"] = 0
+            elif all(places.kinds[missed] != BALANCE for missed in conflict.misses):
+                carriers[places.balance(row)[1]] = None
+        for column in conflict.columns:
+            holder, part, _, _ = places.column(column)
+            name = f"its {part}" if holder and holder == owner else holder or part
+            rank = 1 if holder.startswith("line ") else 2
+            rank = 3 if program.lower[column] == program.upper[column] else rank
+            ranks[name] = min(ranks.get(name, rank), rank)
+    text = ""
+    if ranks:
+        names = listing(sorted(ranks, key=ranks.__getitem__), _LIMITS_SHOWN)
+        text += f"; {names} {'is at its limit' if len(ranks) == 1 else 'are at their limits'}"
+    return text + (f"; {listing(carriers)} must balance" if carriers else "")

@@ -1,0 +1,112 @@
+"""Where each row and variable of a program belongs, in the user's own names."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mesmodel.info import info_of
+from mesmodel.numeric.compiler import Compiled
+from mesmodel.numeric.terms import Array
+from mesmodel.wording import listing
+
+# The kinds of row, from those that a unit must meet alone to those that need all the rest.
+OWN, BALANCE, ADDED = range(3)
+
+_OWNERS = {"unit": "{}", "line": "line {}", "router": "{}-router"}
+_BUILT = {
+    "ramp": "ramp limit",
+    "energy_balance": "energy balance",
+    "region_edge": "operating region",
+    "back_pressure": "operating region",
+    **dict.fromkeys(("ratio", "ratio_min", "ratio_max"), "load ratio"),
+    **{f"{port}_limit": f"{port} limit" for port in ("gas_in", "power_out", "heat_out")},
+    "cost_kink": "cost curve",
+}
+
+
+class Place(NamedTuple):
+    owner: str  # a unit, `line NAME` or a router; empty for what lies outside their blocks
+    part: str  # the name within the owner's block, or else the full name
+    period: int | None
+    built: bool  # written by a shipped component, and not by the user
+
+
+class Places:
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled = compiled
+        self.info = info_of(compiled.model)
+        self._balance = compiled.model.component("balance") if self.info else None
+        self._families: dict[int, tuple[str, str, bool, bool]] = {}
+
+    @cached_property
+    def kinds(self) -> Array:
+        """OWN, BALANCE or ADDED for each row."""
+        families = (constraint.parent_component() for constraint in self.compiled.constraints)
+        return np.array([self._kind(family) for family in families], int)
+
+    def _kind(self, family: Any) -> int:
+        if family is self._balance:
+            return BALANCE
+        owner, _, _, built = self._family(family)
+        return OWN if owner or built else ADDED
+
+    def balance(self, row: int) -> tuple[str, str, int]:
+        """The node, carrier and period of a balance."""
+        return self.compiled.constraints[row].index()
+
+    def row(self, row: int) -> Place:
+        return self._place(self.compiled.constraints[row])
+
+    def column(self, column: int) -> Place:
+        return self._place(self.compiled.variables[column])
+
+    def _place(self, member: Any) -> Place:
+        owner, part, timed, built = self._family(member.parent_component())
+        *rest, last = index if isinstance(index := member.index(), tuple) else (index,)
+        if not timed:
+            return Place(owner, member.local_name if owner else member.name, None, built)
+        if built and not owner:  # a flow law
+            return Place(f"line {rest[0]}", "DC flow law", last, built)
+        suffix = f"[{','.join(map(str, rest))}]" if rest and not built else ""
+        return Place(owner, part + suffix, last, built)
+
+    def _family(self, family: Any) -> tuple[str, str, bool, bool]:
+        """The owner, the name, whether the last index is the period, and whether it is built."""
+        if id(family) not in self._families:
+            model, name = self.compiled.model, family.local_name
+            owner = self._owner(family.parent_block()) if self.info else ""
+            whole = self.info is not None and family.parent_block() is model
+            built = name in _BUILT if owner else whole and name in ("balance", "flow_law")
+            axes = list(family.index_set().subsets()) if self.info and not built else [None]
+            timed = built or self.info is not None and axes[-1] is model.component("periods")
+            part = _BUILT.get(name, name) if owner else family.name
+            self._families[id(family)] = owner, part, timed, built
+        return self._families[id(family)]
+
+    def _owner(self, block: Any) -> str:
+        model = self.compiled.model
+        while block is not model and block.parent_block() is not model:
+            block = block.parent_block()
+        pattern = _OWNERS.get(block.parent_component().local_name)
+        return pattern.format(block.index()) if pattern and block is not model else ""
+
+    def when(self, periods: Iterable[int | None]) -> str:
+        """` in periods 5 to 7 and 9` in the user's labels, or nothing for a single-period case."""
+        chosen = np.array(sorted({t for t in periods if t is not None}), int)
+        if self.info is None or len(self.info.labels) == 1 or not chosen.size:
+            return ""
+        runs = np.split(chosen, np.flatnonzero(np.diff(chosen) > 1) + 1)
+        ends = ([self.info.labels[t] for t in sorted({run[0], run[-1]})] for run in runs)
+        text = listing(" to ".join(map(_label, run)) for run in ends)
+        return f" in period{'s' * (len(chosen) > 1)} {text}"
+
+
+def _label(label: Any) -> str:
+    if isinstance(label, pd.Timestamp):
+        return label.isoformat(" ", "seconds" if label.second else "minutes")
+    return str(label)
