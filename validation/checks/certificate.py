@@ -15,14 +15,30 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from mesmodel.numeric.ipopt import run_ipopt
+from mesmodel.numeric.ipopt import with_columns
+from mesmodel.numeric.ipopt_backends import find_backend
 from mesmodel.numeric.program import Program, joined, summed
 from mesmodel.numeric.terms import OBJECTIVE, Array, Shape, TermGroup
 from validation.checks.finding import Finding, worst
 from validation.checks.yardstick import Yardstick
 
 _UNSOLVED = Finding(math.inf, "Ipopt did not find the agents' best responses")
-_ATTEMPTS = ({"tol": 1e-11, "acceptable_tol": 1e-9}, {"mu_strategy": "monotone"})
+# For programs without units. Near a flat optimum, a step is as wrong as the barrier's root.
+_SETTINGS = {
+    "print_level": 0,
+    "sb": "yes",
+    "nlp_scaling_method": "none",
+    "tol": 1e-9,
+    "compl_inf_tol": 1e-10,
+    "acceptable_tol": 1e-7,
+    "acceptable_compl_inf_tol": 1e-8,
+    "bound_relax_factor": 1e-9,
+    "max_iter": 500,
+}
+_ATTEMPTS = (
+    {"mu_strategy": "adaptive"},
+    {"mu_strategy": "monotone", "nlp_scaling_method": "gradient-based", "bound_relax_factor": 1e-7},
+)
 
 
 class Deviation:
@@ -36,7 +52,7 @@ class Deviation:
         bound = np.where(prices > 0, program.row_lower, program.row_upper)
         slack = np.where(prices > 0, values - bound, bound - values).clip(min=0.0)
         self._slack = np.where(program.row_lower < program.row_upper, slack, 0.0)
-        self._relaxed = _relaxed(program, yardstick.priced, np.where(np.isinf(bound), 0.0, prices))
+        self._relaxed = _relaxed(program, yardstick.local, np.where(np.isinf(bound), 0.0, prices))
         # The box holds the reference, so a gain over the answer cannot hide outside it.
         self._radius = np.maximum(yardstick.usual, 2 * np.abs(x - yardstick.x))
 
@@ -83,27 +99,32 @@ class Deviation:
 
     def _idle_price(self, row: int) -> str:
         name = self._yardstick.compiled.constraints[row].name
-        fault = "the wrong sign" if math.isinf(self._slack[row]) else "a price, yet does not bind"
-        return f"{name} has {'a price of ' * math.isinf(self._slack[row])}{fault}"
+        if math.isinf(self._slack[row]):
+            return f"the price of {name} has the wrong sign"
+        return f"{name} has a price, yet does not bind"
 
     def _best_step(self, program: Program, radius: Array) -> Array | None:
         worth = self._yardstick.marginal_level * radius
         centred = _centred(program, self._x, radius, worth)
-        for options in _ATTEMPTS:
-            result = run_ipopt(centred, start=np.zeros(program.size), options=options)
-            if result.outcome == "optimal":
-                return radius * result.x.clip(centred.lower, centred.upper)
+        # Ipopt ignores the cost unless variables outnumber equations, so some idle ones join.
+        equations = np.count_nonzero(centred.row_lower == centred.row_upper)
+        idle = max(equations + 1 - np.count_nonzero(centred.lower < centred.upper), 0)
+        padded = with_columns(centred, sparse.csr_array((centred.row_count, idle)), -1.0, 1.0)
+        for attempt in _ATTEMPTS:
+            status, step, _ = find_backend(None)(padded, np.zeros(padded.size), _SETTINGS | attempt)
+            if status.startswith("Solve"):
+                return radius * step[: program.size].clip(centred.lower, centred.upper)
         return None
 
 
-def _relaxed(program: Program, priced: Array, prices: Array) -> Program:
-    """The program with its priced rows paid for, in place of enforced."""
+def _relaxed(program: Program, local: Array, prices: Array) -> Program:
+    """The program with its local rows enforced, and the others paid for."""
     paid = [
         replace(g, weights=-prices[g.rows] * g.weights, rows=np.full(len(g), OBJECTIVE))
         for g in (group.select(prices[group.rows] != 0) for group in program.row_terms)
         if len(g)
     ]
-    own = program.restricted(np.arange(program.size), np.flatnonzero(~priced))
+    own = program.restricted(np.arange(program.size), np.flatnonzero(local))
     linear = program.linear - prices @ program.matrix
     return replace(own, linear=linear, cost_terms=(*program.cost_terms, *paid))
 

@@ -12,6 +12,7 @@ from validation.checks.finding import LIMITS, Finding, worst
 from validation.checks.yardstick import IDLE, Yardstick
 
 _CASE_BLOCKS = ("unit", "line", "router")
+_ASTRAY = 0.01  # of a variable's own size
 
 
 class Comparison:
@@ -28,6 +29,7 @@ class Comparison:
                 homes[id(block)] = self._home(block)
         self._homes = [homes[id(variable.parent_block())] for variable in variables]
         self._loose = np.array([home is None for home in self._homes], bool)
+        self._in_units = np.array([home not in (None, ()) for home in self._homes], bool)
         self._scale = self._largest_injections()
 
     def dispatch(self, solution: Solution, x: Array) -> tuple[Finding, Finding]:
@@ -49,6 +51,11 @@ class Comparison:
 
         error = max(worst(by_cell, cell), worst(by_variable, variable))
         return error, self._marginal_costs(x, by_cell, by_variable)
+
+    def strays(self, x: Array) -> bool:
+        """Whether a unit is far off by its own size, which a much larger neighbour would hide."""
+        yardstick = self._yardstick
+        return bool((np.abs(x - yardstick.x) > _ASTRAY * yardstick.usual)[self._in_units].any())
 
     def prices(self, prices: Array) -> Finding:
         yardstick = self._yardstick

@@ -20,6 +20,7 @@ from validation.checks.yardstick import Yardstick
 
 MEASURES = ("cost_gap", "violation", "dispatch_error", "price_error", "disagreement", "gain")
 _ALWAYS = ("cost_gap", "violation", "disagreement")
+_LIKENESS = ("dispatch_error", "price_error")
 _CERTIFICATE = ("gain", "marginal_error", "incentive")
 _TITLES = {
     "cost_gap": "Cost gap",
@@ -105,9 +106,9 @@ class Judge:
         finally:
             self._reference.load_into(self._yardstick.model)
         over = [name for name, finding in findings.items() if finding.size > LIMITS[name]]
-        differs = [name for name in ("dispatch_error", "price_error") if name in over]
+        differs = [name for name in _LIKENESS if name in over]
         failed = [name for name in _ALWAYS if name in over]
-        if differs and (failed or set(over) & set(_CERTIFICATE)):
+        if "incentive" in over or (differs and len(over) > len(differs)):
             failed += differs + [name for name in _CERTIFICATE if name in over]
         failures = self._status_failures(solution) + misreport
         failures += [_sentence(name, findings[name]) for name in failed]
@@ -146,7 +147,7 @@ class Judge:
         found["dispatch_error"], found["marginal_error"] = comparison.dispatch(solution, x)
         deviation = Deviation(yardstick, x, prices)
         found["gain"] = deviation.gain()
-        if any(found[name].size > LIMITS[name] for name in ("dispatch_error", "price_error")):
+        if any(found[name].size > LIMITS[name] for name in _LIKENESS) or comparison.strays(x):
             found["incentive"] = deviation.incentive()
         if self._gap(objective, solution.objective) <= LIMITS["cost_gap"] / 100:
             return found, []

@@ -22,16 +22,19 @@ from mesmodel.solution import Solution
 
 IDLE = 1e-3  # of its usual size: what a quantity counts as where it is zero
 _FREE = 0.1  # of the marginal costs around it: what a price counts as where it is zero
-_HOPS = 2
+_HOPS, _MOST_HOPS = 2, 100  # how many rows away a size is looked for
 
 
 def _by(index: Array, values: Array, size: int, statistic: str = "max") -> Array:
     """A statistic of the positive, finite `values` by `index`, and zero where there are none."""
     usable = (values > 0) & np.isfinite(values)
-    found = pd.Series(values[usable]).groupby(index[usable]).agg(statistic)
-    result = np.zeros(size)
-    result[found.index.to_numpy()] = found.to_numpy()
-    return result
+    result = np.full(size, np.nan)
+    if statistic == "median":
+        found = pd.Series(values[usable]).groupby(index[usable]).median()
+        result[found.index.to_numpy()] = found.to_numpy()
+    else:
+        (np.fmax if statistic == "max" else np.fmin).at(result, index[usable], values[usable])
+    return np.nan_to_num(result)
 
 
 def _least(*hints: Array) -> Array:
@@ -54,6 +57,7 @@ class Yardstick:
     """A model's agents, its priced constraints, and the size of everything in it.
 
     A row is *priced* if it holds several agents, or stands outside every agent's block.
+    The others are *local*.
     """
 
     def __init__(self, model: Any, reference: Solution, agents: Mapping[Any, Any] | None) -> None:
@@ -117,7 +121,8 @@ class Yardstick:
         shared = _by(rows, owners, count, "min") < _by(rows, owners, count)
         outside = np.array([c.parent_block() is self.model for c in constraints], bool)
         movable = (self.program.lower < self.program.upper)[columns]
-        self.priced = (shared | outside) & (summed(rows, movable, count) > 0)
+        live = summed(rows, movable, count) > 0
+        self.priced, self.local = live & (shared | outside), live & ~(shared | outside)
         family = _numbered(id(c.parent_component()) for c in constraints)
         members = pd.Series(family).groupby(family).indices
         self._families = [
@@ -147,12 +152,20 @@ class Yardstick:
         return np.where(usual > 0, usual, 1.0)
 
     def _smallest_data(self) -> Array:
+        """For each variable, about the smallest quantity in the data that rows connect it to."""
         program = self.program
-        hint = _least(np.abs(program.lower), np.abs(program.upper), self._slope / self._curvature)
+        steep = ~np.isfinite(program.gradient(self._origin))  # such as a logarithm
+        bend = np.where(steep, np.abs(self.gradient), self._slope) / self._curvature
+        hint = _least(np.abs(program.lower), np.abs(program.upper), bend)
         constants = _least(np.abs(program.row_lower), np.abs(program.row_upper))
-        for _ in range(_HOPS):
+        for _ in range(_MOST_HOPS):
             terms = _by(self._rows, self._weights * hint[self._columns], program.row_count, "min")
-            hint = _least(hint, self._implied(_least(terms, constants), "min"))
+            found = self._implied(_least(terms, constants), "min")
+            # Only a large fall spreads, or each efficiency on the way would shrink it further.
+            falls = (found > 0) & ((hint == 0) | (found < hint / 10))
+            if not falls.any():
+                break
+            hint = np.where(falls, found, hint)
         return hint
 
     def _price_levels(self) -> tuple[Array, Array]:
@@ -163,7 +176,7 @@ class Yardstick:
             level[self.is_balance] = self._carrier_levels()
         own = np.maximum(np.abs(self.gradient), _FREE * self._cost_hints())
         # Rows with no level take it from their variables, and pass it on to those with none.
-        for _ in range(10 * _HOPS):
+        for _ in range(_MOST_HOPS):
             worth = np.maximum(own, _by(self._columns, self._weights * level[self._rows], size))
             found = self._levels_from(worth, np.arange(count), np.abs(self.price))
             if not (found[level == 0] > 0).any():
@@ -179,9 +192,9 @@ class Yardstick:
 
     def _carrier_levels(self) -> Array:
         """The balances of one carrier share a floor, over all nodes and periods."""
-        group = np.full(self.program.row_count, self.program.row_count - 1)
-        group[self.is_balance] = _numbered(carrier for _, carrier, _ in self._cells)
-        group[~self.is_balance] = group[self.is_balance].max() + 1
+        carriers = _numbered(carrier for _, carrier, _ in self._cells)
+        group = np.full(self.program.row_count, carriers.max() + 1)
+        group[self.is_balance] = carriers
         prices = np.abs(self.price)
         levels = self._levels_from(self._slope, group, prices)
         levels = np.where(levels > 0, levels, self._levels_from(self._cost_hints(), group, prices))
