@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import io
-import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -12,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from mesmodel.errors import CaseError
+from mesmodel.files import atomic_folder, write_csv
 from mesmodel.wording import listing
 
 if TYPE_CHECKING:
@@ -36,23 +35,23 @@ class Findings:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     figures: dict[str, Figure] = field(default_factory=dict)
 
+    @property
+    def claim_table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.claims, columns=Claim._fields).set_index("subject")
+
     def save(self, folder: str | Path, overwrite: bool = False) -> list[Path]:
         """Write claims.csv, a CSV file for each table and a PNG file for each figure."""
         folder = Path(folder)
         prepare_folder(folder, overwrite)
-        claims = pd.DataFrame(self.claims, columns=Claim._fields).set_index("subject")
-        tables = {"claims": claims, **self.tables}
-        files = {f"{name}.csv": table.to_csv().encode() for name, table in tables.items()}
-        files |= {f"{name}.png": _picture(figure) for name, figure in self.figures.items()}
-        ledger = sorted(_written(folder) | set(map(_digest, files.values())))
-        try:
-            for name, content in {_LEDGER: "\n".join(ledger).encode(), **files}.items():
-                draft = folder / f".{name}.{os.getpid()}"
-                draft.write_bytes(content)
-                draft.replace(folder / name)
-        except OSError as error:
-            raise _unwritable(folder, error) from None
-        return [folder / name for name in files]
+        with atomic_folder(folder, overwrite=True) as draft:
+            for name, table in {"claims": self.claim_table, **self.tables}.items():
+                write_csv(table.reset_index(), draft / f"{name}.csv")
+            for name, figure in self.figures.items():
+                figure.savefig(draft / f"{name}.png", dpi=130, bbox_inches="tight")
+            files = sorted(draft.iterdir())
+            ledger = _written(folder) | set(map(_digest, files))
+            (draft / _LEDGER).write_text("\n".join(sorted(ledger)))
+        return [folder / file.name for file in files]
 
 
 def prepare_folder(folder: Path, overwrite: bool = False) -> None:
@@ -61,18 +60,14 @@ def prepare_folder(folder: Path, overwrite: bool = False) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         at_risk = [path for path in sorted(folder.iterdir()) if path.suffix in (".csv", ".png")]
         own = _written(folder)
-        others = [path.name for path in at_risk if _digest(path.read_bytes()) not in own]
+        others = [path.name for path in at_risk if _digest(path) not in own]
     except OSError as error:
-        raise _unwritable(folder, error) from None
+        raise CaseError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
     if others and not overwrite:
         raise CaseError(
             f"{folder} holds {listing(others)}, which a study could replace. "
-            "Choose another folder, or ask to overwrite."
+            "Choose another folder, or ask to overwrite it (overwrite=True)."
         )
-
-
-def _unwritable(folder: Path, error: OSError) -> CaseError:
-    return CaseError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.")
 
 
 def _written(folder: Path) -> set[str]:
@@ -80,11 +75,5 @@ def _written(folder: Path) -> set[str]:
     return set(ledger.read_text(errors="replace").split()) if ledger.is_file() else set()
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
-def _picture(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130, bbox_inches="tight")
-    return buffer.getvalue()
+def _digest(file: Path) -> str:
+    return hashlib.sha256(file.read_bytes()).hexdigest()

@@ -1,0 +1,99 @@
+"""Parallel optimisation over overlapping areas: Algorithm 1 of Li, Liao, Wu and others.
+
+Agent j is in the areas of the d_j agents within a radius of it, with weight w_j = 1/d_j. It holds
+its part t of each row, and these parts always add up to zero. In each iteration:
+
+    area i    z_i ← argmin Σ w_j·f_j(z_ij)  subject to  Σ w_j·g_j(z_ij) = Σ w_j·t_j,  at price y_i
+    agent j   x_j ← Σ w_j·z_ij      t_j ← Σ w_j·g_j(z_ij)      y_j ← Σ w_j·y_i
+
+Where overlapping areas go on disagreeing on prices, trade is blocked, and the radius doubles.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from decomposers.agents import Agents, Links, OwnData
+from decomposers.method import Estimate, Method
+from decomposers.methods._areas import Areas, Member
+from decomposers.methods._flood import Flood
+from mesmodel.errors import CaseError
+from mesmodel.numeric.program import summed
+from mesmodel.numeric.terms import Array
+
+_REVIEW = 10  # iterations
+_PROGRESS = 0.5  # trade is blocked unless the squared disagreement falls to this share
+_AGREED = 1e-20  # or is mere rounding
+_PRICE_CAP = 30.0  # in typical prices: what a shortfall leaves behind, until trade is blocked
+
+
+@dataclass
+class Pdom(Method):
+    name = "pdom"
+    needs_reliable_links = True  # a lost reply breaks Σ t = 0 for good
+
+    radius: int = 1
+    widen: bool = True
+    max_size: int = 300_000  # variables and slots, in all areas together
+
+    def __post_init__(self) -> None:
+        for option in ("radius", "max_size"):
+            if not (isinstance(value := getattr(self, option), Integral) and value >= 1):
+                raise CaseError(
+                    f"Option {option} of pdom is {value!r}. Give a whole number, 1 or more."
+                )
+
+    def iterate(self, agents: Agents, links: Links) -> Generator[Estimate, None, str]:
+        own = [agents.own_data(agent) for agent in range(len(agents.names))]
+        x, split, price = agents.start, _first_split(agents, links), agents.start_price
+        radius, price_cap = min(self.radius, len(links.topology.parent)), _PRICE_CAP
+        while True:
+            flood = Flood(agents, links, radius)
+            members = flood.spread([Member.of(agents, data, x) for data in own])
+            sizes = [sum(member.size for member in area.values()) for area in members]
+            (size,), (reach,) = links.agree(np.array([sizes]), np.array([flood.reach]))
+            if size > self.max_size:
+                return (
+                    f"Areas of radius {radius} would have a size of {size:,.0f}, above the option "
+                    "max_size of pdom. Raise it, or use consensus-admm."
+                )
+            flood = Flood(agents, links, max(int(reach), 1))
+            degree = [len(area) for area in members]
+            areas = Areas(agents, members, flood.spread(degree))
+            can_widen, blocked, last_gap = self.widen and reach == radius, False, np.inf
+            while not (blocked and can_widen):
+                for _ in range(_REVIEW):
+                    heard = flood.spread([np.array([split[d.slots], price[d.slots]]) for d in own])
+                    replies, disagreement = areas.solve(heard, price_cap)
+                    x, split, price = _means(agents, own, flood.collect(replies), degree)
+                    yield Estimate(x, price, {"split": split[agents.arc_slot]})
+                (gap,), _ = links.agree(disagreement[None], np.zeros((0, len(own))))
+                blocked, last_gap = gap > max(_PROGRESS * last_gap, _AGREED), gap
+                price_cap *= 10 if blocked else 1
+            radius *= 2
+
+
+def _means(
+    agents: Agents, own: list[OwnData], totals: list[Array], degree: list[int]
+) -> tuple[Array, Array, Array]:
+    """Each agent's x, t and y: the means of what its areas replied."""
+    x, by_slot = np.empty(agents.program.size), np.empty((2, len(agents.share)))
+    for data, total, count in zip(own, totals, degree, strict=True):
+        mean, size = total / count, len(data.variables)
+        x[data.variables], by_slot[:, data.slots] = mean[:size], mean[size:].reshape(2, -1)
+    return x, by_slot[0], by_slot[1]
+
+
+def _first_split(agents: Agents, links: Links) -> Array:
+    """The earlier run's t, or the start's own, if each row adds up to zero; else even shares."""
+    split = agents.injection(agents.start)
+    split[agents.arc_slot] = agents.recall("split", split[agents.arc_slot])
+    # One checksum stands for all rows: their errors cancel only by a fluke.
+    marked = (2 + np.cos(agents.slot_row)) * split / agents.typical_quantity
+    own = [summed(agents.slot_agent, part, len(agents.names)) for part in (marked, abs(marked))]
+    (error, volume), _ = links.agree(np.array(own), np.zeros((0, len(agents.names))))
+    return split if abs(error) <= 1e-11 * volume else np.zeros(len(split))
