@@ -36,7 +36,8 @@ class Readings:
         return readings
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_by_identity"}
+        """Names alone, since a model's rules can seldom be pickled."""
+        return {"kind": self.kind, "members": (), "model": None, "families": self.families}
 
     @cached_property
     def _by_identity(self) -> dict[int, int]:

@@ -45,10 +45,11 @@ def table(name: str, series: dict[Any, Any], labels: pd.Index) -> pd.DataFrame:
 
 
 def read_tables(compiled: Compiled, row_prices: Array) -> dict[str, pd.DataFrame]:
-    """All tables of `COLUMNS`. They are empty for a model that has no case behind it."""
+    """The tables of `COLUMNS`, and `components`. All are empty for a model with no case."""
     model, info = compiled.model, info_of(compiled.model)
     if info is None:
-        return {name: table(name, {}, pd.RangeIndex(0)) for name in COLUMNS}
+        empty = {name: table(name, {}, pd.RangeIndex(0)) for name in COLUMNS}
+        return empty | {"components": components_table([])}
     periods = len(info.labels)
     found: dict[str, dict[Any, Any]] = {name: {} for name in COLUMNS}
     for unit, block in blocks(model, "unit"):
@@ -64,7 +65,21 @@ def read_tables(compiled: Compiled, row_prices: Array) -> dict[str, pd.DataFrame
         found["flows"][line] = _over_time(block.flow, periods)
         found["costs"][line] = _over_time(block.cost, periods)
     found["prices"] = _prices(compiled, row_prices, info)
-    return {name: table(name, series, info.labels) for name, series in found.items()}
+    tables = {name: table(name, series, info.labels) for name, series in found.items()}
+    return tables | {"components": _components(model, info)}
+
+
+def components_table(rows: list[list[str]]) -> pd.DataFrame:
+    columns = ["name", "agent", "body", "carrier", "from", "to"]
+    return pd.DataFrame(rows, columns=columns, dtype=str).set_index("name")
+
+
+def _components(model: Any, info: ModelInfo) -> pd.DataFrame:
+    rows = [[name, unit.agent, unit.body, "", "", ""] for name, unit in blocks(model, "unit")]
+    for name, block in blocks(model, "line"):
+        line = info.components[name]
+        rows.append([name, block.agent, block.body, line.carrier, line.from_, line.to])
+    return components_table(rows)
 
 
 def blocks(model: Any, kind: str) -> Iterable[tuple[str, Any]]:

@@ -7,6 +7,8 @@ import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,7 @@ from mesmodel.numeric.terms import Array
 from mesmodel.readings import Readings
 from mesmodel.readout import read_tables
 from mesmodel.review import review_answer
+from mesmodel.settlement import Settlement, settle
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Solution:
     status: str  # optimal, converged, relaxed, stalled, diverged or round-limit
     method: str
     objective: float  # in the sense of the model's own objective
+    maximised: bool
     warnings: list[str]
     convex: bool  # False where convexity was not established, so the optimum may be local
     seconds: float
@@ -58,7 +62,19 @@ class Solution:
     emissions: pd.DataFrame  # a rate
     hub_splits: pd.DataFrame  # the share of a hub's gas that goes to its CHP
     costs: pd.DataFrame  # each unit's and line's cost less utility, as a rate
+    components: pd.DataFrame  # each unit's and line's agent and body, and a line's carrier and ends
     _numbers: Numbers
+
+    @property
+    def settlement(self) -> Settlement:
+        """Payments, congestion rent, cost and surplus, by component, by agent and by body."""
+        return settle(self)
+
+    def save(self, path: str | PathLike[str], overwrite: bool = False) -> Path:
+        """Write a folder of CSV tables, or a workbook if the path ends in `.xlsx`."""
+        from mesmodel.results import save_solution  # which needs this class to load them again
+
+        return save_solution(self, path, overwrite)
 
     def price_of(self, constraint: Any) -> Any:
         """The change of the optimal objective for each unit that a constraint's bound rises.
@@ -203,6 +219,7 @@ def make_solution(
         status="relaxed" if relaxations and status in ("optimal", "converged") else status,
         method=method,
         objective=objective,
+        maximised=compiled.sense < 0,
         warnings=[*relaxations, *warnings, *doubts, *(info.warnings if info else ())],
         convex=not doubts,
         seconds=time.perf_counter() - started,

@@ -34,7 +34,13 @@ _SETTINGS: dict[str, Any] = {
     "max_iter": 300,
 }
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {"mehrotra_algorithm": "yes", "bound_mult_init_val": 1.0, "max_iter": 80},
+    {
+        "mehrotra_algorithm": "yes",
+        "bound_mult_init_val": 1.0,
+        "max_iter": 80,
+        "least_square_init_primal": "no",
+        "fast_step_computation": "yes",
+    },
     {},
     {"mu_strategy": "monotone", "bound_relax_factor": 2e-8, "max_iter": 1000},
     {"mu_strategy": "monotone", "nlp_scaling_method": "gradient-based", "max_iter": 1000},
@@ -117,9 +123,13 @@ def _tries(
     for attempt in _ATTEMPTS[0 if bold else 1 :]:
         if "nlp_scaling_method" in attempt:  # in case the sizes are at fault
             sizes = Sizes(np.ones(program.size), np.ones(program.row_count), 1.0)
-        with np.errstate(all="ignore"):  # Ipopt steps back from where a term is not finite
-            result, sizes = _try(program, sizes, start, solver, attempt, options)
-        yield result
+        for _ in range(3):  # the same settings again, while each answer corrects the sizes
+            before = sizes
+            with np.errstate(all="ignore"):  # Ipopt steps back from where a term is not finite
+                result, sizes = _try(program, sizes, start, solver, attempt, options)
+            yield result
+            if (sizes.columns > before.columns / 100).all() and sizes.cost > before.cost / 100:
+                break
 
 
 def _try(

@@ -86,26 +86,36 @@ def sizes_from_data(program: Program) -> Sizes:
 def sizes_from_answer(program: Program, x: Array, prior: Sizes) -> Sizes:
     """Sizes from a point, which shows where the data misled."""
     i, j, slopes = _entries(program.jacobian(x))
-    count = program.row_count
-    # Where nothing moves, the point is rounding noise, and the least datum nearby stands in.
-    least = np.fmin(*_known(np.array([program.lower, program.upper])))
-    floor = _reduced(np.fmin, i, slopes * least[j], count)
-    floor = np.fmin(floor, _right_sides(program))
-    least = np.fmin(least, _reduced(np.fmin, j, floor[i] / slopes, program.size))
-    columns = np.fmax(np.abs(x), np.fmin(least, prior.columns))
-    columns = np.where(np.isnan(least), np.fmax(columns, 1e-3 * prior.columns), columns)
-    for _ in range(2):
-        rows = _reduced(
-            np.fmax, i, slopes * np.where(np.isnan(least), np.abs(x), columns)[j], count
-        )
+    columns = np.abs(x)
+    for _ in range(3):
+        rows = _reduced(np.fmax, i, slopes * columns[j], program.row_count)
         around = _reduced(np.fmax, j, rows[i] / slopes, program.size)
         columns = np.fmax(columns, np.fmin(prior.columns, around))
+    # Where nothing moves, the point is rounding noise, and the least datum nearby stands in.
+    least = _least_data(program, 1e-10 * np.abs(x).max(initial=0.0))
+    least = np.where(np.isnan(least), 1e-3 * prior.columns, least)
+    columns = np.fmax(columns, np.minimum(least, prior.columns))
     columns = _rounded(columns)
     # The cost of what is in use sets the scale, and not a penalty that is never paid.
     paid = np.abs(program.gradient(x) * x).max(initial=0.0)
     slightest = np.fmin.reduce(_known(_cost_slopes(program, x, columns)), initial=np.inf)
     cost = min(_cost_size(program, x, columns), max(paid, slightest))
     return Sizes(columns, _row_sizes(program, x, columns), cost)
+
+
+def _least_data(program: Program, negligible: float) -> Array:
+    """For each variable, the least bound, right-hand side or turning point within a few rows."""
+    origin = np.clip(0.0, program.lower, program.upper)
+    turning = program.gradient(origin) / program.hessian(origin).diagonal()
+    data = _known(np.array([program.lower, program.upper, turning]))
+    least = np.fmin.reduce(np.where(data > negligible, data, np.nan))
+    i, j, slopes = _entries(program.matrix)
+    for _ in range(3):
+        rows = _reduced(np.fmin, i, slopes * least[j], program.row_count)
+        around = np.fmin(rows, _right_sides(program))[i] / slopes
+        around[around <= negligible] = np.nan
+        least = np.fmin(least, _reduced(np.fmin, j, around, program.size))
+    return least
 
 
 def _right_sides(program: Program) -> Array:
@@ -115,11 +125,8 @@ def _right_sides(program: Program) -> Array:
 def _forced(program: Program) -> Array:
     """How much of each row the bounds alone force away from zero, such as must-run demand."""
     nearest = np.abs(np.clip(0.0, program.lower, program.upper))
-    return _known(abs(program.matrix) @ nearest + np.abs(np.clip(0, *_row_bounds(program))))
-
-
-def _row_bounds(program: Program) -> tuple[Array, Array]:
-    return program.row_lower, program.row_upper
+    asked = np.abs(np.clip(0.0, program.row_lower, program.row_upper))
+    return _known(abs(program.matrix) @ nearest + asked)
 
 
 def _from_curvature(program: Program) -> Array:
