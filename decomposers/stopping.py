@@ -79,7 +79,7 @@ class Stop:
     def watch(self, estimate: Estimate) -> None:
         """Start a check of this estimate if one is due."""
         now = self._trees.network.round
-        if now < self._next_round or self.verdict:
+        if now < self._next_round:
             return
         # Checks overlap. Their spacing keeps both their cost and the wait for one small.
         self._next_round = now + (self._every or max(5, self._depth // 2, now // 30))

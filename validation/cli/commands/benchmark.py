@@ -1,0 +1,91 @@
+"""Time Ipopt and the distributed methods on seeded synthetic districts."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from validation.cli.flags import add_force
+from validation.cli.screen import Reply, say
+
+_RUN = ["status", "rounds", "messages", "seconds", "memory_mb", "ratio"]
+_KEY = ["bodies", "periods", "solver"]
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--bodies", type=int, nargs="+", default=[5, 50], metavar="N", help="default: 5 50")
+    add("--periods", type=int, nargs="+", default=[24], metavar="T", help="default: 24")
+    add("--method", action="append", metavar="M", help="a method's name, or all; may be repeated")
+    add("--seed", type=int, default=0, metavar="S", help="seed the districts")
+    add("--no-lines", action="store_true", help="one balance for each carrier")
+    add("--linear", action="store_true", help="make every cost linear")
+    add("--topology", default="small-world", help="small-world, ring, path or star")
+    add("--profile", nargs=2, metavar=("FILE", "COLUMN"), help="a series that shapes the loads")
+    add("--no-reference", action="store_true", help="leave Ipopt out")
+    add("--workers", type=int, default=1, metavar="N", help="also run on N MPI ranks")
+    add("--max-rounds", type=int, metavar="N", help="stop a method after N rounds at most")
+    add("--plot", metavar="FILE.png", help="write a plot of seconds against size")
+    add_force(parser)
+
+
+def run(arguments: argparse.Namespace) -> Reply:
+    from matplotlib.figure import Figure
+
+    from decomposers.methods import DEFAULT_METHOD
+    from mesmodel.errors import CaseError
+    from mesmodel.files import atomic_file
+    from validation.benchmarks import benchmark, plot_scaling
+
+    if arguments.plot and Path(arguments.plot).exists() and not arguments.force:
+        raise CaseError(f"{arguments.plot} exists. Name another file, or pass --force.")
+    table = benchmark(
+        arguments.bodies,
+        arguments.periods,
+        arguments.method or DEFAULT_METHOD,
+        seed=arguments.seed,
+        lines=not arguments.no_lines,
+        linear=arguments.linear,
+        topology=arguments.topology,
+        profile=_series(*arguments.profile) if arguments.profile else None,
+        reference=not arguments.no_reference,
+        workers=arguments.workers,
+        max_rounds=arguments.max_rounds,
+        on_row=lambda row: say("{bodies} x {periods}, {solver}: {status}".format(**row)),
+    )
+    if arguments.plot:
+        figure = Figure(figsize=(6, 4), layout="constrained")
+        plot_scaling(table, figure.subplots())
+        with atomic_file(arguments.plot, overwrite=arguments.force) as temporary:
+            figure.savefig(temporary, format="png", dpi=110)
+    shown = table.dropna(axis="columns", how="all").map(_short)
+    key = _KEY + ["workers"] * (arguments.workers > 1)
+    details = [name for name in shown if name not in (*_RUN, *_KEY, "workers")]
+    parts = [shown[key + [name for name in _RUN if name in shown]], shown[key + details]]
+    return Reply({"runs": table.to_dict("records")}, parts)
+
+
+def _short(value: Any) -> Any:
+    if not isinstance(value, float) or value != value:
+        return value
+    return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _series(path: str, column: str) -> Any:
+    from mesmodel.cases.profiles import read_profiles
+    from mesmodel.cases.sheets import read_csv
+    from mesmodel.cases.tables import Reading
+    from mesmodel.errors import CaseError
+    from mesmodel.wording import suggestion
+
+    if not Path(path).is_file():
+        raise CaseError(f"There is no file {path}. Give a CSV file with one row a period.")
+    reading = Reading()
+    profiles = read_profiles(read_csv(Path(path)), [column], None, reading)
+    if reading.faults:
+        raise CaseError(*reading.faults)
+    if profiles is None or column not in profiles:
+        hint = suggestion(column, [] if profiles is None else profiles)
+        raise CaseError(f"{path} has no column {column!r}. {hint}")
+    return profiles[column]
