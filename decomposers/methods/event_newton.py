@@ -1,0 +1,135 @@
+"""Newton descent with event-triggered broadcasts: (33) to (37) of Li, Gao, Gao, Zhang and Zhou.
+
+Each slot holds a price y and an integral z. A hat marks what was last broadcast, a prime the far
+end of a link, and a the link's weight:
+
+    x ← a projected Newton step on f(x) − ŷ·g(x)
+    y ← y − τ·(g + θ·(g − last g) + Σ a·(κ + κ')·(ŷ − ŷ') + Σ a·(ẑ − ẑ'))
+    z ← z + σ·Σ a·(ŷ − ŷ')
+
+An agent broadcasts once the drift of its y and z since the last time outweighs its disagreement
+with its neighbours: see `Trigger`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from decomposers.agents import Agents, Links
+from decomposers.method import Estimate, Method
+from decomposers.methods._descent import Descent
+from decomposers.methods._steps import Tuner, first_gain
+from mesmodel.errors import CaseError
+from mesmodel.numeric.program import summed
+from mesmodel.numeric.terms import Array
+
+TRIGGERS = ("dynamic", "static", "periodic")
+_BALANCE = 1.0
+_INTEGRAL = 0.7  # σ·Σa over κ; the fastest mode turns unstable at 1
+_FIRST_RESERVE = 1e-5  # of the money at stake in the agent's rows
+_STRIDE = 1.0
+_T = (0.1, 0.5, 1.0, 1.0, 10.0)
+_BEAT = 10**9
+
+
+@dataclass
+class Trigger:
+    """Each agent's decision to broadcast, by (36) and (37). The fields are ϑ₁ to ϑ₅, and Q.
+
+        margin = disagreement/4 − ϑ₃·(drift of y) − ϑ₄·(drift of z)
+        broadcast where −ϑ₅·margin > Q;      Q ← (1 − ϑ₁)·Q + ϑ₂·margin
+
+    All of these are sums of money, so the rule has no units. With Q = 0 it is the static one.
+    """
+
+    reserve: Array
+    leak: Array | float = 0.1
+    saving: Array | float = 0.5
+    price_weight: Array | float = 1.0
+    integral_weight: Array | float = 1.0
+    caution: Array | float = 10.0
+
+    def fires(self, disagreement: Array, price_drift: Array, integral_drift: Array) -> Array:
+        drift = self.price_weight * price_drift + self.integral_weight * integral_drift
+        fires = self.caution * (drift - disagreement / 4) > self.reserve
+        margin = disagreement / 4 - np.where(fires, 0.0, drift)
+        self.reserve = (1 - self.leak) * self.reserve + self.saving * margin
+        return fires
+
+
+@dataclass
+class EventNewton(Method):
+    name = "event-newton"
+    needs_reliable_links = True  # silence means "no change", so a loss goes unnoticed
+
+    trigger: str = "dynamic"
+    curvature: bool = True
+    gain: float | None = None  # the first κ; by default from the data, for each kind of row
+    adapt: bool = True
+
+    def __post_init__(self) -> None:
+        self.require_between("gain", 0)
+        if self.trigger not in TRIGGERS:
+            raise CaseError(
+                f"Option trigger of {self.name} is {self.trigger!r}. "
+                "Give dynamic, static or periodic."
+            )
+
+    def new_trigger(self, agents: Agents) -> Trigger:
+        """Override this to try another rule."""
+        at_stake = _by_agent(agents, agents.typical_price * agents.typical_quantity)
+        if self.trigger == "dynamic":
+            return Trigger(_FIRST_RESERVE * at_stake, *_T)
+        return Trigger(np.zeros_like(at_stake), _T[0], 0.0, *_T[2:])
+
+    def iterate(self, agents: Agents, links: Links) -> Iterator[Estimate]:
+        at, sender = agents.arc_slot, agents.slot_agent[agents.arc_slot]
+        descent, trigger = Descent(agents, links, self.curvature), self.new_trigger(agents)
+        # Links between well-linked agents are the bottlenecks, so they weigh more.
+        (far_degree,), _ = links.exchange(agents.degree[at])
+        weight = np.minimum(agents.degree[at], far_degree)
+        total_weight = agents.over_arcs(weight)
+        first = first_gain(agents, self.gain) / np.sqrt(agents.degree)
+        tuner = Tuner(first, agents.typical_quantity, _BALANCE)
+        y, z, gain = agents.start_price, _recall(agents, "integral", 0.0), _recall(agents, "gain", first)
+        injection = agents.injection(agents.start)
+        sends = np.ones(len(agents.names), bool)
+        told, heard = np.zeros((3, len(y))), np.zeros((3, len(at)))
+        while True:
+            told_y, told_z, told_gain = told = np.where(sends[agents.slot_agent], (y, z, gain), told)
+            sent = sends[sender]
+            news, fresh = links.exchange(*told[:, at], send=sent)
+            far_y, far_z, far_gain = heard = np.where(fresh, news, heard)
+            link_gain = weight * (told_gain[at] + far_gain) / 2
+            gains, gap = agents.over_arcs(link_gain), told_y[at] - far_y
+
+            tau, rho, theta = descent.steps(gains)
+            answer = descent.step(agents.revenue(told_y), rho)
+            last, injection = injection, agents.injection(answer.x)
+            traded = agents.over_arcs(2 * link_gain * gap + weight * (told_z[at] - far_z))
+            y = y - _STRIDE * tau * (injection + theta * (injection - last) + traded)
+            z = z + _INTEGRAL * told_gain / total_weight * agents.over_arcs(weight * gap)
+            if self.adapt:
+                gain = tuner.tuned(gain, z, y)
+
+            if self.trigger != "periodic":
+                sends = trigger.fires(
+                    _by_agent(agents, agents.over_arcs(link_gain * gap**2)),
+                    _by_agent(agents, gains * (y - told_y) ** 2),
+                    _by_agent(agents, gains * ((z - told_z) / told_gain) ** 2),
+                )
+            yield Estimate(answer, told_y, {"integral": z[at], "gain": gain[at], "sent": 1.0 * sent})
+
+
+def _by_agent(agents: Agents, by_slot: Array) -> Array:
+    return summed(agents.slot_agent, by_slot, len(agents.names))
+
+
+def _recall(agents: Agents, name: str, default: Array | float) -> Array:
+    """A slot's value, which an earlier run left on each of its arcs."""
+    values = np.full(len(agents.share), np.nan)
+    np.fmax.at(values, agents.arc_slot, agents.recall(name, np.nan))
+    return np.where(np.isnan(values), default, values)
