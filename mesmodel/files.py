@@ -92,7 +92,9 @@ def _fill(sheet: Any, table: pd.DataFrame) -> None:
             if _needs_text(value):
                 value = str(value)
             cell = sheet.cell(r, c, value)
-            if isinstance(value, str):
+            if isinstance(value, float):  # openpyxl itself would drop the seventeenth digit
+                cell.value, cell.data_type = repr(value), "n"
+            elif isinstance(value, str):
                 cell.data_type = "s"
                 if _FORMULA.match(value):
                     cell.quotePrefix = True  # it stays text when the cell is edited, too

@@ -12,6 +12,8 @@ import pandas as pd
 
 from mesmodel.components.base import Record, located
 from mesmodel.components.fields import columns_of
+from mesmodel.labels import hours, irregularity, is_timed
+from mesmodel.timestamps import StampError, read_stamps, resembles_stamp
 from mesmodel.wording import plain, suggestion
 
 MAX_PERIODS = 1_000_000  # nearly two years of minutes
@@ -99,69 +101,34 @@ def find_horizon(
         if profiles is None and lengths:
             labels = pd.RangeIndex(max(set(lengths), key=lambda n: (lengths.count(n), n)))
         for record, column, value in series:
-            if isinstance(value, pd.Series) and is_timed(value.index) and len(value) == len(labels):
+            if len(value) == len(labels) and _has_times(value):
                 labels, source = value.index, located(record, column, "index")
                 break
     if not 0 < len(labels) <= MAX_PERIODS:
         faults.append(f"{source}: {len(labels):,} periods. A case has 1 to {MAX_PERIODS:,}.")
         labels = pd.RangeIndex(1)
-    if isinstance(labels, pd.PeriodIndex):
-        labels = labels.to_timestamp()
+    labels = _as_times(labels, source, faults)
     step = _step_hours(labels, step_hours, source, faults)
     return Horizon(labels, step, pd.DataFrame() if profiles is None else profiles)
 
 
-def is_timed(index: pd.Index) -> bool:
-    """Whether labels say how long a period is."""
-    return isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
+def _has_times(series: Any) -> bool:
+    if not isinstance(series, pd.Series) or series.empty:
+        return False
+    return is_timed(series.index) or resembles_stamp(series.index[0])
 
 
-def irregularity(labels: pd.Index) -> tuple[int, str] | None:
-    """The position of the first label that breaks an even step, and what is wrong with it."""
-    if labels.hasnans:
-        return int(labels.isna().argmax()), "a period has no label. Fill it in."
-    if not is_timed(labels):
-        return _irregular_count(labels)
-    steps = pd.Series(labels[1:] - labels[:-1])
-    forward = steps[steps > pd.Timedelta(0)]
-    usual = forward.mode().iloc[0] if len(forward) else None
-    odd = np.flatnonzero(steps != usual)
-    if not len(odd):
-        return None
-    t = int(odd[0]) + 1
-    before, label, step = labels[t - 1], labels[t], steps.iloc[t - 1]
-    if label in labels[:t]:
-        return t, f"the timestamp {label} is repeated. Remove one of its rows."
-    if (steps < pd.Timedelta(0)).any():
-        t = int((steps < pd.Timedelta(0)).argmax()) + 1
-        return t, f"{labels[t]} comes after {labels[t - 1]}. Sort the rows by time."
-    found = (
-        f"from {before} to {label} is {_hours(step):g} h, and other steps are {_hours(usual):g} h"
-    )
-    if step > usual:
-        return t, f"there is a gap in the timestamps: {found}. Add the missing rows."
-    return t, f"the timestamps are uneven: {found}. Resample them to one step."
-
-
-def _irregular_count(labels: pd.Index) -> tuple[int, str] | None:
-    if labels.has_duplicates:
-        t = int(labels.duplicated().argmax())
-        return t, f"the label {labels[t]} is repeated. Give each period its own."
-    if labels.dtype.kind not in "iu" or len(labels) < 2:
-        return None
-    steps = np.diff(labels.to_numpy(np.int64))
-    odd = steps <= 0 if (steps <= 0).any() else steps != steps.min()
-    if not odd.any():
-        return None
-    t = int(odd.argmax()) + 1
-    if steps[t - 1] < 0:
-        return t, f"the label {labels[t]} comes after {labels[t - 1]}. Sort the rows."
-    found = f"there is a gap in the labels, from {labels[t - 1]} to {labels[t]}"
-    return t, f"{found}. Add the missing rows, or number the periods anew."
-
-
-def _hours(step: pd.Timedelta) -> float:
-    return step / pd.Timedelta(hours=1)
+def _as_times(labels: pd.Index, source: str, faults: list[str]) -> pd.Index:
+    """Timestamps that pandas left as text must still give the step."""
+    if isinstance(labels, pd.PeriodIndex):
+        return labels.to_timestamp()
+    if is_timed(labels) or not len(labels) or not resembles_stamp(labels[0]):
+        return labels
+    try:
+        return read_stamps(list(labels), None, None, None, []).rename(labels.name)
+    except StampError as error:
+        faults.append(f"{source}, period {error.position}: {error}")
+        return pd.RangeIndex(len(labels))
 
 
 def _step_hours(labels: pd.Index, given: Any, source: str, faults: list[str]) -> float:
@@ -173,7 +140,7 @@ def _step_hours(labels: pd.Index, given: Any, source: str, faults: list[str]) ->
     if wrong := irregularity(labels):
         faults.append(f"{source}, period {wrong[0]}: {wrong[1]}")
     elif is_timed(labels) and len(labels) > 1:
-        step = _hours(labels[1] - labels[0])
+        step = hours(labels[1] - labels[0])
         if given and abs(given - step) > _STEP_ROUNDING * step:
             faults.append(
                 f"settings, step_hours: {given:g} clashes with the timestamps of the profiles, "

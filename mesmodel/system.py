@@ -21,6 +21,7 @@ from mesmodel.components.fields import columns_of
 from mesmodel.errors import CaseError
 from mesmodel.horizon import Horizon, find_horizon, is_series
 from mesmodel.links import agent_bodies, without_agents
+from mesmodel.timestamps import is_stamp
 from mesmodel.wording import suggestion
 
 _ROWS_SHOWN = 12
@@ -64,6 +65,11 @@ class System:
         except (TypeError, ValueError) as error:
             remedy = "Give a DataFrame, or a mapping from names to series of one length."
             raise CaseError(f"profiles: {error}. {remedy}") from None
+        frame = self._profiles
+        if frame is None or frame.empty or not isinstance(frame.index, pd.RangeIndex):
+            return
+        if is_stamp(frame.iat[0, 0]):
+            self._profiles = frame.set_index(frame.columns[0])
 
     @property
     def components(self) -> dict[str, Any]:

@@ -16,7 +16,8 @@ from mesmodel.resolve import TRUTH
 
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.I)
-_SIGNS = str.maketrans({"−": "-", "–": "-", "∞": "inf", "’": "'", "\xa0": " ", "\u202f": " "})
+_SIGNS = str.maketrans({"−": "-", "–": "-", "∞": "inf", "’": "'"})
+_SIGNS |= dict.fromkeys(map(ord, "\xa0\u2009\u202f"), " ")  # the spaces that part thousands
 _OTHER = {".": ",", ",": "."}
 # By decimal mark: the spellings of a number.
 _SPELLING = {
@@ -77,8 +78,8 @@ class Numbers:
         whole, fraction = text.replace(found, ""), text.replace(found, ".")
         raise ValueError(
             f"{text} is ambiguous: its {'comma' if found == ',' else 'point'} may be a decimal "
-            f"mark ({fraction}) or a thousands separator ({whole}). Write {whole} or {text}0, or "
-            "set decimal_mark to point or comma in the settings."
+            f"mark ({fraction}) or a thousands separator ({whole}). Add a 0 at its end if it is "
+            f"the first, write {whole} if it is the second, or set decimal_mark in the settings."
         )
 
     @cached_property

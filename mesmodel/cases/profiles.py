@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mesmodel.cases import timestamps
 from mesmodel.cases.numbers import Numbers
 from mesmodel.cases.schema import key
 from mesmodel.cases.sheets import HEADER_ROWS, Sheet
 from mesmodel.cases.tables import Reading, as_text, data_rows, filled, find_header, is_unnamed
 from mesmodel.errors import CaseError
-from mesmodel.horizon import MAX_PERIODS, irregularity
+from mesmodel.horizon import MAX_PERIODS
+from mesmodel.labels import irregularity
 from mesmodel.resolve import UNREADABLE
+from mesmodel.timestamps import StampError, is_clock, is_stamp, read_stamps, resembles_stamp
 from mesmodel.wording import listing, plain
 
 _DATE_HEADINGS = ("time", "timestamp", "date", "datetime", "snapshot", "datum", "zeit")
@@ -94,10 +95,10 @@ def _plain_header(sheet: Sheet, numbers: Numbers) -> int:
     sizes: list[int] = []
     for _, cells in sheet.rows[:HEADER_ROWS]:
         first = next(iter(filled(cells)), None)
-        if timestamps.is_stamp(first) or any(_number(c, numbers) is not None for c in cells):
+        if is_stamp(first) or any(_number(c, numbers) is not None for c in cells):
             if sizes and sizes[-1] >= len(filled(cells)) - 1:
                 break
-            if _number(first, numbers) is not None or timestamps.is_stamp(first):
+            if _number(first, numbers) is not None or is_stamp(first):
                 break
         sizes.append(len(filled(cells)))
     else:
@@ -115,10 +116,10 @@ def _take_labels(
     """Take the label columns out of `columns`. A first column that is plainly a series stays."""
     free = [column for column in columns if not column.used]
     first = columns[0] if free and free[0] is columns[0] else None
-    timed = [c for c in free if timestamps.is_stamp(filled(c.cells)[0])]
-    if not timed and first and timestamps.resembles_stamp(filled(first.cells)[0]):
+    timed = [c for c in free if is_stamp(filled(c.cells)[0])]
+    if not timed and first and resembles_stamp(filled(first.cells)[0]):
         timed = [first]
-    source = min(timed, key=lambda c: timestamps.is_clock(c.cells[0]), default=first)
+    source = min(timed, key=lambda c: is_clock(c.cells[0]), default=first)
     if source is None:
         return None
     taken = [source]
@@ -128,17 +129,15 @@ def _take_labels(
             taken += [c for c in (clock, first) if c and (c is clock or is_unnamed(c.heading))]
             notes: list[str] = []
             clocks = clock.cells if clock else None
-            labels = timestamps.read_stamps(
-                source.cells, clocks, reading.day_first, reading.zone, notes
-            )
+            labels = read_stamps(source.cells, clocks, reading.day_first, reading.zone, notes)
             reading.warnings += [f"{sheet.place}: {note}" for note in notes]
         else:
             labels = _plain_labels(source, reading.numbers(sheet))
             if labels is None:
                 return None
         if wrong := irregularity(labels):
-            raise timestamps.StampError(*wrong)
-    except timestamps.StampError as error:
+            raise StampError(*wrong)
+    except StampError as error:
         reading.faults.append(f"{sheet.at(places[error.position], source.heading)}: {error}")
         labels = pd.RangeIndex(len(places))
     columns[:] = [column for column in columns if column not in taken]
@@ -147,11 +146,11 @@ def _take_labels(
 
 def _clock_column(dates: _Column, timed: list[_Column]) -> _Column | None:
     """The column with the times of day, where the dates come without them."""
-    if timestamps.is_clock(dates.cells[0]):
+    if is_clock(dates.cells[0]):
         return None
     if any(":" in as_text(cell) for cell in filled(dates.cells[:HEADER_ROWS])):
         return None
-    return next((column for column in timed if timestamps.is_clock(column.cells[0])), None)
+    return next((column for column in timed if is_clock(column.cells[0])), None)
 
 
 def _plain_labels(column: _Column, numbers: Numbers) -> pd.Index | None:
@@ -170,7 +169,7 @@ def _plain_labels(column: _Column, numbers: Numbers) -> pd.Index | None:
         found = (
             "the label is empty" if column.cells[k] is None else f"{column.cells[k]!r} is no label"
         )
-        raise timestamps.StampError(k, f"{found}. Number the row like the others, or remove it.")
+        raise StampError(k, f"{found}. Number the row like the others, or remove it.")
     labels = pd.Index(values, dtype=float)
     for low, high, unit, origin in _SERIALS if heading in _DATE_HEADINGS else ():
         if low < labels.min() and labels.max() < high:

@@ -43,7 +43,8 @@ def read_case(case: str | PathLike[str], components: Iterable[type] = ()) -> Sys
     if suffix in sources.WORKBOOKS:
         return _assemble(sources.workbook_sources(path), own, path)
     if suffix == ".m":
-        system = read_matpower(read_text(path)[0], path.name)
+        text, _ = read_text(path, errors="replace")  # only comments can be other than ASCII
+        system = read_matpower(text, path.name)
         system.check()
         return system
     remedy = "Give a folder of CSV tables, an .xlsx workbook or a MATPOWER .m file."

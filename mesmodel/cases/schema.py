@@ -37,7 +37,7 @@ SETTINGS = {
     ),
     "timezone": ("none", "The zone of the timestamps, such as `Europe/Berlin`."),
 }
-NOTE_COLUMNS = ("note", "notes", "comment", "comments", "description")
+NOTE_COLUMNS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 
 
 def key(name: object) -> str:

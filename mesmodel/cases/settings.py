@@ -65,7 +65,9 @@ def _apply(name: str, cell: Any, sheet: Sheet, reading: Reading, settings: dict[
             raise ValueError(f"there is no zone {cell!r}. Give one like Europe/Berlin.") from None
     elif name != "format_version":
         settings[name] = reading.numbers(sheet).read(cell)
-    elif reading.numbers(sheet).read(cell) != FORMAT_VERSION:
+    elif not isinstance(version := reading.numbers(sheet).read(cell), float):
+        raise ValueError(f"{cell!r} is not a number. Give {FORMAT_VERSION}.")
+    elif version != FORMAT_VERSION:
         # The other tables may mean something else then, so their faults would only mislead.
         raise CaseError(
             f"{sheet.place}: format_version is {cell}, and this mesmodel reads version "

@@ -24,7 +24,6 @@ from mesmodel.horizon import MAX_PERIODS
 
 MAX_BYTES = 250_000_000  # of a file, and of a workbook once it is unpacked
 HEADER_ROWS = 50  # how far down a header may stand
-_MAX_LINES = 2 * MAX_PERIODS + HEADER_ROWS
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -73,7 +72,7 @@ def _refuse_size(size: int, name: str) -> None:
         )
 
 
-def read_text(path: Path) -> tuple[str, list[str]]:
+def read_text(path: Path, errors: str = "strict") -> tuple[str, list[str]]:
     """A file's text, with a warning where its encoding had to be assumed."""
     if not path.is_file():
         raise CaseError(f"{path.name} is not a file that can be read. Replace or remove it.")
@@ -87,7 +86,7 @@ def read_text(path: Path) -> tuple[str, list[str]]:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
         try:
-            text = data.decode(candidate)
+            text = data.decode(candidate, errors)
         except UnicodeDecodeError:
             continue
         if "\0" in text:
@@ -104,8 +103,9 @@ def read_csv(path: Path) -> Sheet:
     """A table whose cells are parted by commas, semicolons, tabs or bars."""
     text, notes = read_text(path)
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
-    if text.count("\n") > _MAX_LINES:
-        found = f"{path.name} has {text.count(chr(10)):,} lines"
+    lines = text.count("\n") - text.count("\n\n")
+    if lines > MAX_PERIODS + HEADER_ROWS:
+        found = f"{path.name} has {lines:,} lines"
         raise CaseError(f"{found}, and the limit is {MAX_PERIODS:,} periods or rows. Shorten it.")
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.I)
     if declared:
@@ -122,7 +122,10 @@ def read_csv(path: Path) -> Sheet:
     except csv.Error as error:
         remedy = "Check its quotation marks, and save it as CSV again."
         raise CaseError(f"{path.name} cannot be read as a table: {error}. {remedy}") from None
-    return Sheet(path.name, _filled(rows), delimiter, notes)
+    sheet = Sheet(path.name, _filled(rows), delimiter, notes)
+    if not sheet.rows:
+        notes.append(f"{path.name} is empty. If it should not be, save it again.")
+    return sheet
 
 
 def _reader(text: str, delimiter: str) -> Any:

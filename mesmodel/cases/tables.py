@@ -59,7 +59,7 @@ def data_rows(sheet: Sheet, start: int, reading: Reading) -> list[Row]:
     for number, cells in sheet.rows[:start]:
         values = filled(cells)
         alike = len(values) >= max(3, len(filled(header)) / 2) and not _is_comment(values[:1])
-        if alike and sum(as_text(value)[-1].isdigit() for value in values) > len(values) / 2:
+        if alike and sum(as_text(value)[-1].isdigit() for value in values) >= len(values) / 2:
             reading.faults.append(f"{sheet.at(number)} holds data above the header. Move it below.")
     rows = []
     for number, cells in sheet.rows[start + 1 :]:

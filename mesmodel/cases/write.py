@@ -19,7 +19,8 @@ from mesmodel.components.base import Record, given_fields, located
 from mesmodel.components.fields import Column, columns_of
 from mesmodel.errors import CaseError
 from mesmodel.files import atomic_file, atomic_folder, write_csv, write_workbook
-from mesmodel.horizon import Horizon, is_series, is_timed
+from mesmodel.horizon import Horizon, is_series
+from mesmodel.labels import is_timed
 from mesmodel.resolve import resolve_value, series_values
 from mesmodel.system import System
 from mesmodel.wording import plain
@@ -61,6 +62,9 @@ def case_tables(system: System) -> dict[str, pd.DataFrame]:
     for record in system._records:
         writer.add(record)
 
+    names = (cell for rows in writer.rows.values() for row in rows for cell in row.values())
+    if any(isinstance(name, str) and "," in name for name in (*names, *writer.series)):
+        settings["decimal_mark"] = "point"  # a name such as 1,5 would cast doubt on 1.234
     given = [row for row in settings.items() if row[1] is not None]
     tables = {"settings": pd.DataFrame(given, columns=["key", "value"], dtype=object)}
     for kind in dict.fromkeys([*KINDS, *writer.rows]):
@@ -69,9 +73,11 @@ def case_tables(system: System) -> dict[str, pd.DataFrame]:
                 found = f"Two classes would be saved as the table {kind.table}"
                 raise CaseError(f'{found}. Give {kind.__name__} its own: table = "...".')
             present = {name for row in rows for name in row}
-            names = [column.name for column in columns_of(kind).values() if column.name in present]
-            cells = [[row.get(name) for name in names] for row in rows]
-            tables[kind.table] = pd.DataFrame(cells, columns=names, dtype=object)
+            headings = [
+                column.name for column in columns_of(kind).values() if column.name in present
+            ]
+            cells = [[row.get(name) for name in headings] for row in rows]
+            tables[kind.table] = pd.DataFrame(cells, columns=headings, dtype=object)
     if system.profiles is not None or writer.series:
         tables["profiles"] = writer.profiles()
     return tables

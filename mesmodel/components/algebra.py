@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,10 +27,22 @@ def finite(bound: float) -> float | None:
     return None if math.isinf(bound) else bound
 
 
+def _entry(table: Any, block: Any, *index: Any) -> Any:
+    for part in index:
+        table = table[part]
+    return table
+
+
+def lookup(table: Any) -> Callable[..., Any]:
+    """A Pyomo rule that reads nested lists or mappings. Unlike a lambda, it can be pickled."""
+    return partial(_entry, table)
+
+
 def variable(horizon: Horizon, low: Any, high: Any) -> Any:
     """One variable a period, between two limits."""
     lows, highs = by_period(low, horizon), by_period(high, horizon)
-    return pyo.Var(horizon.periods, bounds=lambda _, t: (finite(lows[t]), finite(highs[t])))
+    bounds = list(zip(map(finite, lows), map(finite, highs), strict=True))
+    return pyo.Var(horizon.periods, bounds=lookup(bounds))
 
 
 def sums(horizon: Horizon, *terms: Term) -> list[Any]:
@@ -44,8 +57,7 @@ def sums(horizon: Horizon, *terms: Term) -> list[Any]:
 
 def expression(horizon: Horizon, *terms: Term) -> Any:
     """A named expression over the periods, from its terms."""
-    totals = sums(horizon, *terms)
-    return pyo.Expression(horizon.periods, rule=lambda _, t: totals[t])
+    return pyo.Expression(horizon.periods, rule=lookup(sums(horizon, *terms)))
 
 
 def polynomial(x: Any, *coefficients: Any) -> list[Term]:
@@ -56,7 +68,7 @@ def polynomial(x: Any, *coefficients: Any) -> list[Term]:
 
 def injections(horizon: Horizon, nets: Mapping[str, Sequence[Any]]) -> Any:
     """The expression `net[carrier, t]`."""
-    return pyo.Expression(list(nets), horizon.periods, rule=lambda _, carrier, t: nets[carrier][t])
+    return pyo.Expression(list(nets), horizon.periods, rule=lookup(nets))
 
 
 def constrain(block: Any, name: str, rows: Mapping[Any, Any]) -> None:

@@ -33,6 +33,7 @@ class Record:
         if "table" not in vars(cls):
             cls.table = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower() + "s"
         dataclasses.dataclass(cls, kw_only=True, eq=False, repr=False)
+        columns_of(cls)  # now, as a @dataclass on the subclass would drop the fields' metadata
         cls.__init__ = _taking_columns(cls.__init__)  # type: ignore[method-assign]
 
     def __repr__(self) -> str:

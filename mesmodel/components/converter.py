@@ -16,9 +16,11 @@ if TYPE_CHECKING:
 class Converter(Component):
     """Turns one carrier into one or two others. Bounds and cost are on the input x.
 
-    min ≤ x(t) ≤ max
-    net[input] = −x,   net[output] = efficiency·x,   net[output2] = efficiency2·x
-    cost = lin·x + quad·x²
+        min ≤ x(t) ≤ max
+        net[input] = −x,   net[output] = efficiency·x,   net[output2] = efficiency2·x
+        cost = lin·x + quad·x²
+
+    A negative `efficiency2` draws the second carrier.
     """
 
     input: str = carrier_name("What it draws.")

@@ -87,10 +87,15 @@ def columns_of(record: type) -> dict[str, Column]:
 
 @cache
 def _columns_of(record: type) -> dict[str, Column]:
-    columns = {}
+    columns, inherited = {}, {}
+    for base in filter(dataclasses.is_dataclass, reversed(record.__bases__)):
+        inherited |= columns_of(base)
     for field in dataclasses.fields(record):
         required = field.default is MISSING and field.default_factory is MISSING
         default = None if field.default is MISSING else field.default
-        column = field.metadata.get("column") or Column("plain", default=default, required=required)
+        column = field.metadata.get("column")
+        if column is None:  # an ordinary field, or a new default for an inherited one
+            like = inherited.get(field.name, Column("plain"))
+            column = dataclasses.replace(like, default=default, required=required)
         columns[field.name] = dataclasses.replace(column, attribute=field.name)
     return columns

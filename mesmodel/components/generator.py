@@ -97,14 +97,13 @@ class Generator(Component):
         if not kinks:
             return terms
         room = np.maximum(self.max - outputs, 0).tolist()
-        block.beyond_kink = pyo.Var(
-            kinks, horizon.periods, bounds=lambda _, k, t: (0, algebra.finite(room[k][t]))
-        )
-        block.cost_kink = pyo.Constraint(
-            kinks,
-            horizon.periods,
-            rule=lambda _, k, t: block.output[t] - block.beyond_kink[k, t] <= float(outputs[k, t]),
-        )
+        bounds = [[(0, algebra.finite(most)) for most in row] for row in room]
+        block.beyond_kink = pyo.Var(kinks, horizon.periods, bounds=algebra.lookup(bounds))
+        rows = {
+            (k, t): block.output[t] - excess <= float(outputs[k, t])
+            for (k, t), excess in block.beyond_kink.items()
+        }
+        algebra.constrain(block, "cost_kink", rows)
         beyond = [[block.beyond_kink[k, t] for t in horizon.periods] for k in kinks]
         pairs = zip(np.maximum(rises[kinks], 0), beyond, strict=True)
         return [*terms, *((rise, excess.__getitem__) for rise, excess in pairs)]

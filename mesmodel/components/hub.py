@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from mesmodel.components import algebra
 from mesmodel.components.base import Component, Fault, in_order
@@ -70,7 +69,7 @@ class Hub(Component):
         for port, feeds in ports.items():
             self._add_port(block, horizon, port, feeds)
         # For reading only: no constraint or cost holds this ratio.
-        block.split = pyo.Expression(horizon.periods, rule=lambda b, t: b.chp_gas[t] / b.gas_in[t])
+        block.split = algebra.expression(horizon, (1, lambda t: block.chp_gas[t] / block.gas_in[t]))
         drawn = {"power": block.power_in, "gas": block.gas_in}
         nets = {carrier: [-x for x in each.values()] for carrier, each in drawn.items()}
         block.net = algebra.injections(horizon, nets)

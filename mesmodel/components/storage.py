@@ -69,9 +69,8 @@ class Storage(Component):
             (step * self.charge_efficiency, charge.__getitem__),
             (-step / self.discharge_efficiency, discharge.__getitem__),
         )
-        block.energy_balance = pyo.Constraint(
-            horizon.periods, rule=lambda _, t: energy[t] - after[t] == 0
-        )
+        rows = [energy[t] - after[t] == 0 for t in horizon.periods]
+        block.energy_balance = pyo.Constraint(horizon.periods, rule=algebra.lookup(rows))
         net = [discharge[t] - charge[t] for t in horizon.periods]
         block.net = algebra.injections(horizon, {self.carrier: net})
         offset = self.cost_offset.tolist()

@@ -1,0 +1,58 @@
+"""Whether the labels of the periods follow each other evenly."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+
+def is_timed(index: pd.Index) -> bool:
+    """Whether labels say how long a period is."""
+    return isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
+
+
+def irregularity(labels: pd.Index) -> tuple[int, str] | None:
+    """The position of the first label that breaks an even step, and what is wrong with it."""
+    if labels.hasnans:
+        return int(labels.isna().argmax()), "a period has no label. Fill it in."
+    if not is_timed(labels):
+        return _irregular_count(labels)
+    steps = pd.Series(labels[1:] - labels[:-1])
+    forward = steps[steps > pd.Timedelta(0)]
+    usual = forward.mode().iloc[0] if len(forward) else None
+    odd = np.flatnonzero(steps != usual)
+    if not len(odd):
+        return None
+    t = int(odd[0]) + 1
+    before, label, step = labels[t - 1], labels[t], steps.iloc[t - 1]
+    if label in labels[:t]:
+        return t, f"the timestamp {label} is repeated. Remove one of its rows."
+    if (steps < pd.Timedelta(0)).any():
+        t = int((steps < pd.Timedelta(0)).argmax()) + 1
+        return t, f"{labels[t]} comes after {labels[t - 1]}. Sort the rows by time."
+    found = f"from {before} to {label} is {hours(step):g} h, and other steps are {hours(usual):g} h"
+    if step > usual:
+        return t, f"there is a gap in the timestamps: {found}. Add the missing rows."
+    return t, f"the timestamps are uneven: {found}. Resample them to one step."
+
+
+def _irregular_count(labels: pd.Index) -> tuple[int, str] | None:
+    if labels.has_duplicates:
+        t = int(labels.duplicated().argmax())
+        return t, f"the label {labels[t]} is repeated. Give each period its own."
+    if labels.dtype.kind not in "iu" or len(labels) < 2:
+        return None
+    steps = np.diff(labels.to_numpy(np.int64))
+    odd = steps <= 0 if (steps <= 0).any() else steps != steps.min()
+    if not odd.any():
+        return None
+    t = int(odd.argmax()) + 1
+    if steps[t - 1] < 0:
+        return t, f"the label {labels[t]} comes after {labels[t - 1]}. Sort the rows."
+    found = f"there is a gap in the labels, from {labels[t - 1]} to {labels[t]}"
+    return t, f"{found}. Add the missing rows, or number the periods anew."
+
+
+def hours(step: pd.Timedelta) -> float:
+    """A duration in hours."""
+    return step / pd.Timedelta(hours=1)
