@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from html import escape
 from os import PathLike
 from pathlib import Path
@@ -28,6 +29,7 @@ class Report:
     reference: Solution
     verdicts: dict[str, Verdict]
     model: Any = None
+    layout: Mapping[str, Any] = field(default_factory=dict)  # the `agents` and `graph` given
 
     @property
     def passed(self) -> bool:

@@ -62,7 +62,8 @@ def validate(
                 break
     finally:
         reference.load_into(model)
-    return Report(reference, verdicts, model)
+    layout = {key: keywords.get(key) for key in ("agents", "graph")}
+    return Report(reference, verdicts, model, layout)
 
 
 def was_interrupted(solution: Solution) -> bool:

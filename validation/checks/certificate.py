@@ -23,6 +23,7 @@ from validation.checks.finding import Finding, worst
 from validation.checks.yardstick import Yardstick
 
 _UNSOLVED = Finding(math.inf, "Ipopt did not find the agents' best responses")
+_BATCH = 2000  # variables
 # For programs without units. Near a flat optimum, a step is as wrong as the barrier's root.
 _SETTINGS = {
     "print_level": 0,
@@ -104,17 +105,32 @@ class Deviation:
         return f"{name} has a price, yet does not bind"
 
     def _best_step(self, program: Program, radius: Array) -> Array | None:
-        worth = self._yardstick.marginal_level * radius
-        centred = _centred(program, self._x, radius, worth)
-        # Ipopt ignores the cost unless variables outnumber equations, so some idle ones join.
-        equations = np.count_nonzero(centred.row_lower == centred.row_upper)
-        idle = max(equations + 1 - np.count_nonzero(centred.lower < centred.upper), 0)
-        padded = with_columns(centred, sparse.csr_array((centred.row_count, idle)), -1.0, 1.0)
-        for attempt in _ATTEMPTS:
-            status, step, _ = find_backend(None)(padded, np.zeros(padded.size), _SETTINGS | attempt)
-            if status.startswith("Solve"):
-                return radius * step[: program.size].clip(centred.lower, centred.upper)
-        return None
+        """Ipopt takes a few pieces at a time, so that a large model needs little more memory."""
+        piece, row_piece = _pieces(program)
+        worth = np.zeros(program.size + program.row_count)
+        np.maximum.at(worth, piece, self._yardstick.marginal_level * radius)
+        centred = _centred(program, self._x, radius, worth[piece])
+        counts = np.bincount(piece, minlength=len(worth))
+        batch = (np.cumsum(counts) - counts) // max(_BATCH, program.size // 100)
+        step = np.zeros(program.size)
+        for number in np.unique(batch[piece]):
+            columns, rows = (np.flatnonzero(batch[each] == number) for each in (piece, row_piece))
+            if (found := _minimiser(centred.restricted(columns, rows))) is None:
+                return None
+            step[columns] = found
+        return radius * step.clip(centred.lower, centred.upper)
+
+
+def _minimiser(program: Program) -> Array | None:
+    # Ipopt ignores the cost unless variables outnumber equations, so some idle ones join.
+    equations = np.count_nonzero(program.row_lower == program.row_upper)
+    idle = max(equations + 1 - np.count_nonzero(program.lower < program.upper), 0)
+    padded = with_columns(program, sparse.csr_array((program.row_count, idle)), -1.0, 1.0)
+    for attempt in _ATTEMPTS:
+        status, x, _ = find_backend(None)(padded, np.zeros(padded.size), _SETTINGS | attempt)
+        if status.startswith("Solve"):
+            return x[: program.size]
+    return None
 
 
 def _relaxed(program: Program, local: Array, prices: Array) -> Program:
@@ -136,7 +152,7 @@ def _centred(program: Program, x: Array, radius: Array, worth: Array) -> Program
     agent as exactly as a large one. A row that x misses moves to meet it, so x is feasible.
     """
     stretch = sparse.diags_array(radius)
-    weight = 1 / _piece_maxima(program, worth)
+    weight = 1 / worth
     row_size = abs(program.jacobian(x)) @ radius
     row_size = np.where((row_size > 0) & np.isfinite(row_size), row_size, 1.0)
     values = program.row_values(x)
@@ -157,17 +173,15 @@ def _centred(program: Program, x: Array, radius: Array, worth: Array) -> Program
     )
 
 
-def _piece_maxima(program: Program, values: Array) -> Array:
-    """For each variable, the largest value among those that rows and costs tie it to."""
+def _pieces(program: Program) -> tuple[Array, Array]:
+    """The independent piece of each variable and of each row: what rows and costs tie together."""
     rows, columns = program.jacobian_entries
     i, j = program.hessian_entries
     ties = joined([program.size + rows, i], int), joined([columns, j], int)
     count = program.size + program.row_count
     graph = sparse.coo_array((np.ones(len(ties[0])), ties), shape=(count, count))
-    piece = connected_components(graph, directed=False)[1][: program.size]
-    maxima = np.zeros(count)
-    np.maximum.at(maxima, piece, values)
-    return maxima[piece]
+    labels = connected_components(graph, directed=False)[1]
+    return labels[: program.size], labels[program.size :]
 
 
 def _moved(group: TermGroup, x: Array, radius: Array, weights: Array) -> TermGroup:

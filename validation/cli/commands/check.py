@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 
-from mesmodel.errors import InfeasibleError
 from validation.cli.flags import add_case
 from validation.cli.screen import Reply
 
@@ -15,12 +14,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> Reply:
     from mesmodel.cases import read_case
-    from mesmodel.diagnosis import plain_causes
+    from mesmodel.diagnosis import plain_error
 
     system = read_case(arguments.case)
     warnings = system.check()
-    if causes := plain_causes(system.build()):
-        raise InfeasibleError("\n".join(causes))
+    if error := plain_error(system.build()):
+        raise error
     summary = repr(system).removeprefix("<System: ").removesuffix(">")
     return Reply(
         {"status": "ok", "summary": summary, "warnings": warnings},

@@ -1,0 +1,71 @@
+"""The HTML report, as text and in a real browser."""
+
+import html
+import json
+import re
+import shutil
+import subprocess
+
+import pyomo.environ as pyo
+import pytest
+
+import mesmodel
+import validation
+from mesmodel import Generator, Load, System
+
+BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
+HOSTILE = '<script>document.title="run"</script>'
+CARRIER = '"><img src=x onerror=alert(1)>'
+# Put in place of the page's policy, so that only its escaping can keep the names as text.
+PROBE = """<script>addEventListener("load", () => { document.body.dataset.seen = JSON.stringify({
+  title: document.title, text: document.body.innerText, scripts: document.scripts.length,
+  widths: [...document.images].map(image => image.naturalWidth),
+  overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth,
+})})</script>"""
+
+
+@pytest.fixture(scope="module")
+def page(tmp_path_factory):
+    parts = [
+        Generator(HOSTILE, carrier=CARRIER, max=100, cost_lin=10, cost_quad=0.01),
+        Generator("=1+1", carrier=CARRIER, max=100, cost_lin=12, cost_quad=0.5),
+        Load("town", carrier=CARRIER, must_run=[50, 90]),
+    ]
+    report = validation.validate(System(parts).build(), max_rounds=12)
+    return report.save(tmp_path_factory.mktemp("page") / "report.html", title="=1+1")
+
+
+def test_the_page_needs_nothing_else_and_escapes_names(page):
+    text = page.read_text(encoding="utf-8")
+    assert "<script" not in text and "&lt;script&gt;" in text and "<link" not in text
+    sources = re.findall(r'<img alt="[^"]+" src="([^"]{22})', text)
+    assert len(sources) == text.count("<img") == 5 and set(sources) == {"data:image/png;base64,"}
+
+
+@pytest.mark.skipif(BROWSER is None, reason="chromium is not on PATH")
+def test_a_browser_shows_the_verdict_then_the_failures_the_table_and_the_plots(page, tmp_path):
+    probed = tmp_path / "probed.html"
+    text, count = re.subn("<meta http-equiv[^>]*>", PROBE, page.read_text(encoding="utf-8"))
+    probed.write_text(text, encoding="utf-8")
+    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage"]
+    flags += ["--disable-background-networking", "--disable-component-update", "--no-first-run"]
+    flags += ["--window-size=500,900", f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
+    done = subprocess.run([BROWSER, *flags, probed.as_uri()], capture_output=True, timeout=180)
+    seen = json.loads(html.unescape(re.search('data-seen="([^"]*)"', done.stdout.decode())[1]))
+    assert count == seen["scripts"] == 1 and seen["title"] == "Failed: validation of =1+1"
+    order = ["FAILED", "What failed", HOSTILE, "The checks", "The runs", "Ipopt's answer"]
+    places = [seen["text"].index(words) for words in order]
+    assert places[0] == 0 and places == sorted(places)
+    assert len(seen["widths"]) == 5 and min(seen["widths"]) > 0 and seen["overflow"] == 0
+
+
+def test_a_plain_model_gets_a_page_and_no_file_is_replaced_unasked(tmp_path):
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var([1, 2])
+    model.need = pyo.Constraint(expr=model.x[1] + model.x[2] == 9)
+    model.cost = pyo.Objective(expr=model.x[1] ** 2 + 2 * model.x[2] ** 2)
+    report = validation.validate(model, agents={"a": model.x[1], "b": model.x[2]})
+    text = report.save(tmp_path / "new" / "r.html").read_text(encoding="utf-8")
+    assert "PASSED" in text and "What failed" not in text and "2 agents" in text
+    with pytest.raises(mesmodel.CaseError, match="exists"):
+        report.save(tmp_path / "new" / "r.html")

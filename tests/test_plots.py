@@ -1,0 +1,137 @@
+"""The plots show the answer's own numbers, with labels, at any size."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import colors, pyplot
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch, StepPatch
+
+import decomposers
+import mesmodel
+from mesmodel import CaseError, Generator, Load, System
+from mesmodel.synthetic import make_district
+from validation import plots
+from validation.plots._axes import RED
+
+
+def solved(system):
+    model = system.build()
+    return model, mesmodel.solve(model)
+
+
+@pytest.fixture(scope="module")
+def day():
+    return solved(mesmodel.read_case("five-bodies-day-lines"))
+
+
+@pytest.fixture
+def ax():
+    return Figure(figsize=(8, 4), layout="constrained").add_subplot()
+
+
+def legend(ax):
+    return [entry.get_text() for entry in ax.get_legend().get_texts()]
+
+
+def stack_range(ax):
+    tops = np.array([p.get_data().values for p in ax.patches if isinstance(p, StepPatch)])
+    return tops.min(axis=0), tops.max(axis=0)
+
+
+def test_dispatch_stacks_to_supply_above_and_demand_below(day, ax):
+    assert plots.dispatch(day[1], "heat", unit="kW", ax=ax) is ax
+    supply = day[1].dispatch.xs("heat", axis=1, level=1).clip(lower=0).sum(axis=1).to_numpy()
+    assert np.allclose(stack_range(ax), [-supply, supply])
+    assert "(kW)" in ax.get_ylabel() and "CHP (5)" in legend(ax)
+
+
+def test_prices_have_a_line_for_each_node(day, ax):
+    plots.prices(day[1], "gas", ax=ax)
+    for node, line in zip(legend(ax), ax.lines, strict=True):
+        assert np.allclose(line.get_ydata()[:-1], day[1].prices[node, "gas"])
+
+
+def test_state_of_charge_is_a_share_of_capacity(day, ax):
+    model, solution = day
+    plots.state_of_charge(solution, model=model, ax=ax)
+    name = legend(ax)[0]
+    share = solution.storage_levels[name] / model.unit[name].energy[0].ub
+    assert np.allclose(ax.lines[0].get_ydata(), 100 * share) and "%" in ax.get_ylabel()
+
+
+def test_a_chp_has_heat_across_and_power_up(day, ax):
+    plots.chp_region(*day, "eb2-chp", ax=ax)
+    assert np.allclose(
+        ax.collections[0].get_offsets(), day[1].dispatch["eb2-chp"][["heat", "power"]]
+    )
+    region = day[0].case_info.components["eb2-chp"].region_at(0)
+    assert {tuple(corner[::-1]) for corner in ax.patches[0].get_xy()} == set(region)
+
+
+def test_lines_at_their_limits_are_red(day, ax):
+    model, solution = day
+    plots.flows(model, solution, "power", 13, ax=ax)
+    lines = [name for name in solution.flows if model.case_info.components[name].carrier == "power"]
+    full = [
+        abs(solution.flows[name].iloc[13]) > model.line[name].flow[13].ub - 1e-3 for name in lines
+    ]
+    arrows = [child for child in ax.get_children() if isinstance(child, FancyArrowPatch)]
+    assert [colors.to_hex(arrow.get_edgecolor()) == RED for arrow in arrows] == full
+    assert any(full) and not all(full)
+
+
+def test_the_communication_graph_has_every_link(day, ax):
+    graph = decomposers.decompose(day[0]).graph
+    plots.communication(day[0], ax=ax)
+    assert len(ax.collections[0].get_segments()) == graph.number_of_edges()
+
+
+@pytest.mark.parametrize("by", ["round", "messages"])
+def test_convergence_ends_below_the_tolerance(by):
+    run = decomposers.solve(mesmodel.read_case("wood-wollenberg-3").build())
+    ax = plots.convergence([run, run], by)
+    pyplot.close(ax.figure)
+    assert len(legend(ax)) == 2 and ax.get_yscale() == "log"
+    assert list(ax.lines[0].get_xdata()) == run.history[by].tolist()
+    assert ax.lines[0].get_ydata().min() <= 1e-5 < ax.lines[0].get_ydata()[0]
+
+
+def test_triggers_mark_each_broadcast(ax):
+    plots.triggers({"a": [1, 4, 9], "silent": []}, ax=ax)
+    assert [list(row.get_positions()) for row in ax.collections] == [[1, 4, 9], []]
+
+
+@pytest.mark.parametrize("periods", [1, 2])
+def test_fifty_bodies_keep_legends_and_labels_few(periods):
+    model, solution = solved(make_district(50, periods, seed=0, lines=True))
+    for draw in (
+        lambda ax: plots.dispatch(solution, ax=ax),
+        lambda ax: plots.prices(solution, "heat", ax=ax),
+        lambda ax: plots.state_of_charge(solution, ax=ax),
+        lambda ax: plots.flows(model, solution, ax=ax),
+        lambda ax: plots.communication(model, ax=ax),
+    ):
+        ax = draw(Figure().add_subplot())
+        assert ax.get_title() and len(ax.get_yticks()) <= 20 and len(ax.texts) <= 50
+        assert ax.get_legend() is None or len(legend(ax)) <= 10
+
+
+def test_odd_names_and_a_long_horizon_with_timestamps(ax):
+    hours = pd.date_range("2025-03-01", periods=40 * 24, freq="h", tz="Europe/Berlin")
+    names = ["$\\frac{$", "_hidden"]
+    parts = [Generator(name, carrier="power", max=9, cost_quad=1) for name in names]
+    profiles = pd.DataFrame({"need": np.tile([2.0, 6.0], len(hours) // 2)}, index=hours)
+    system = System([*parts, Load("town", carrier="power", must_run="need")], profiles=profiles)
+    plots.dispatch(solved(system)[1], ax=ax).figure.draw_without_rendering()
+    assert len(legend(ax)) == 3 and "means over 24 h" in ax.get_xlabel()
+    assert np.allclose(stack_range(ax)[1], [4.0] * 40)
+
+
+def test_what_cannot_be_drawn_says_why(day, ax):
+    with pytest.raises(CaseError, match="Did you mean 'power'"):
+        plots.dispatch(day[1], "powr", ax=ax)
+    with pytest.raises(CaseError, match="0 to 23"):
+        plots.flows(*day, period=24, ax=ax)
+    with pytest.raises(CaseError, match="no history"):
+        plots.convergence(day[1], ax=ax)

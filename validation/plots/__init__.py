@@ -1,0 +1,17 @@
+"""Plots of answers, networks and runs. Each draws on `ax`, or on a new figure, and returns it."""
+
+from validation.plots.networks import communication, flows
+from validation.plots.region import chp_region
+from validation.plots.runs import convergence, triggers
+from validation.plots.schedules import dispatch, prices, state_of_charge
+
+__all__ = [
+    "chp_region",
+    "communication",
+    "convergence",
+    "dispatch",
+    "flows",
+    "prices",
+    "state_of_charge",
+    "triggers",
+]

@@ -1,0 +1,112 @@
+"""What the plots share: axes, labels, colours and time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps, dates
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from mesmodel.errors import CaseError
+from mesmodel.info import ModelInfo, info_of
+from mesmodel.numeric.terms import Array
+from mesmodel.wording import suggestion
+
+MOST_NAMED = 10  # more series than this cannot be told apart by colour
+GREY, RED = "#9aa0a6", "#d62728"
+_LONGEST_NAME = 44
+_MOST_STEPS = 800
+
+
+def axes(ax: Axes | None, height: float = 3.6) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot  # it picks a back-end, which a given axes does not need
+
+        ax = pyplot.subplots(figsize=(8, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def text(name: object) -> str:
+    """A user's name as a label: short, and never read as mathematics."""
+    words = str(name)
+    if len(words) > _LONGEST_NAME:
+        words = f"{words[: _LONGEST_NAME // 2]}…{words[-_LONGEST_NAME // 2 :]}"
+    return words.replace("$", r"\$")
+
+
+def colour(number: int) -> Any:
+    """Ten strong colours with grey last, then their light versions."""
+    order = (0, 1, 2, 3, 4, 5, 6, 8, 9, 7)
+    return colormaps["tab20"](2 * order[number % 10] + number // 10 % 2)
+
+
+def legend(ax: Axes, entries: Mapping[str, Any]) -> None:
+    """A legend beside the axes, where it hides nothing."""
+    if entries:
+        place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0), "borderaxespad": 0}
+        ax.legend(list(entries.values()), list(entries), frameon=False, fontsize="small", **place)
+
+
+def name_rows(ax: Axes, names: Sequence[object], most: int = 20) -> None:
+    """Label rows from the top, leaving out names where they would overlap."""
+    step = -(-len(names) // most) or 1
+    ax.set_yticks(range(0, len(names), step), [text(name) for name in names[::step]])
+    ax.tick_params(axis="y", labelsize="small")
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def case_of(model: Any) -> ModelInfo:
+    if (info := info_of(model)) is None:
+        raise CaseError("This plot needs a model from System.build(), as its argument `model`.")
+    return info
+
+
+def choose(kind: str, name: Any, known: Iterable[Any]) -> Any:
+    """The given name if it is known. With none given, power or else the first."""
+    known = list(dict.fromkeys(known))
+    if not known:
+        raise CaseError(f"There is no {kind} to plot in this answer.")
+    if name is None:
+        return "power" if "power" in known else known[0]
+    if name not in known:
+        raise CaseError(f"There is no {kind} {name!r} to plot. {suggestion(name, known)}")
+    return name
+
+
+def over_time(ax: Axes, frame: pd.DataFrame, step_hours: float) -> tuple[Array, pd.DataFrame]:
+    """Label the time axis, and return the periods' edges and their values.
+
+    A horizon too long to draw is averaged, by days where that is enough.
+    """
+    edges, title = _edges(ax, frame.index, step_hours)
+    if len(frame) > _MOST_STEPS:
+        day = max(round(24 / step_hours), 1)
+        block = day * -(-len(frame) // (day * _MOST_STEPS))
+        block = block if len(frame) >= 30 * block else -(-len(frame) // _MOST_STEPS)
+        frame = frame.groupby(np.arange(len(frame)) // block).mean()
+        edges = np.append(edges[:-1:block], edges[-1])
+        title += f", means over {block * step_hours:g} h"
+    ax.set(xlabel=title, xlim=(edges[0], edges[-1]))
+    return edges, frame
+
+
+def _edges(ax: Axes, labels: pd.Index, step_hours: float) -> tuple[Array, str]:
+    if isinstance(labels, pd.DatetimeIndex):
+        starts = dates.date2num(labels.to_pydatetime())
+        locator = dates.AutoDateLocator(tz=labels.tz, maxticks=9)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=labels.tz))
+        return np.append(starts, starts[-1] + step_hours / 24), "Time"
+
+    def label(place: float, _: int) -> str:
+        name = labels[int(place)] if 0 <= place < len(labels) else ""
+        return text(name).removeprefix("0 days ")
+
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    ax.xaxis.set_major_formatter(FuncFormatter(label))
+    return np.arange(len(labels) + 1.0), f"Period ({step_hours:g} h each)"

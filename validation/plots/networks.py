@@ -1,0 +1,172 @@
+"""The lines between bodies, and the links between agents."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import FancyArrowPatch
+
+from decomposers.decomposition import Decomposition, decompose
+from mesmodel.errors import CaseError
+from mesmodel.numeric.terms import Array
+from mesmodel.solution import Solution
+from validation.plots import _axes
+from validation.plots._axes import GREY, MOST_NAMED, RED, colour, text
+
+_AT_LIMIT = 1e-3  # of the limit
+_MOST_LABELS = 70
+_MOST_ARROWS = 400
+
+
+def flows(
+    model: Any,
+    solution: Solution,
+    carrier: str | None = None,
+    period: int | None = None,
+    *,
+    unit: str = "MW",
+    price_unit: str = "money/MWh",
+    ax: Axes | None = None,
+) -> Axes:
+    """One carrier's flows and prices on its network, with the lines at their limits in red.
+
+    `period` counts from 0. By default it is the one with the most such lines.
+    """
+    components = _axes.case_of(model).components
+    lines = [components[name] for name in solution.flows]
+    carrier = _axes.choose("carrier with lines", carrier, (line.carrier for line in lines))
+    lines = [line for line in lines if line.carrier == carrier]
+    table = solution.flows[[line.name for line in lines]].fillna(0.0)
+    full = np.array([_at_limit(line, table[line.name].to_numpy()) for line in lines]).T
+    if period is None:
+        period = int(full.sum(axis=1).argmax())
+    elif period not in range(len(table)):
+        raise CaseError(f"There is no period {period!r}. Give 0 to {len(table) - 1}.")
+    price = solution.prices.xs(carrier, axis=1, level=1).iloc[period]
+    graph = nx.Graph((line.from_, line.to) for line in lines)
+    place = _layout(graph)
+    ax = _canvas(ax, len(graph))
+    size = float(np.clip(6000 / len(graph), 8, 500))
+    peak = table.iloc[period].abs().max() or 1.0
+    parallel: Counter[frozenset[str]] = Counter()
+    for line, flow, congested in zip(lines, table.iloc[period], full[period], strict=True):
+        ends = (line.from_, line.to) if flow >= 0 else (line.to, line.from_)
+        bend = 0.15 * parallel[frozenset(ends)] * (1 if ends[0] < ends[1] else -1)
+        parallel[frozenset(ends)] += 1
+        arrow = FancyArrowPatch(
+            *(place[end] for end in ends),
+            arrowstyle="-|>" if len(lines) <= _MOST_ARROWS and abs(flow) > 1e-6 * peak else "-",
+            connectionstyle=f"arc3,rad={bend}",
+            color=RED if congested else GREY,
+            linewidth=0.5 + abs(flow) / peak * min(4.0, size / 60 + 1),
+            mutation_scale=6 + size / 50,
+            shrinkA=size**0.5 / 2 + 1,
+            shrinkB=size**0.5 / 2 + 1,
+        )
+        ax.add_artist(arrow)
+        if len(lines) <= 2 * MOST_NAMED:
+            one, other = (place[end] for end in ends)
+            middle = 0.55 * one + 0.45 * other + bend / 2 * (other - one)[::-1] * [1, -1]
+            _label(ax, middle, f"{abs(flow) * (abs(flow) > 1e-6 * peak):.4g}", boxed=True)
+    _priced_nodes(ax, place, price, size, f"Price ({text(price_unit)})")
+    when = f" in period {text(table.index[period])}" if len(table) > 1 else ""
+    ax.set_title(f"Flows of {text(carrier)}{when}")
+    keys = {
+        f"flow, up to {peak:.4g} {text(unit)}": GREY,
+        f"at its limit ({full[period].sum()})": RED,
+    }
+    handles = [Line2D([], [], color=shade, linewidth=3) for shade in keys.values()]
+    below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.0), "ncols": 2}
+    ax.legend(handles, list(keys), frameon=False, fontsize="small", **below)
+    return ax
+
+
+def _at_limit(line: Any, flow: Array) -> Array:
+    limits = np.array([line.min, line.max])
+    margin = _AT_LIMIT * np.where(np.isfinite(limits), np.abs(limits), 0.0).max(axis=0)
+    return (flow <= line.min + margin) | (flow >= line.max - margin)
+
+
+def _priced_nodes(
+    ax: Axes, place: dict[Any, Array], price: pd.Series, size: float, label: str
+) -> None:
+    price = price.reindex(list(place))
+    pad = 0.01 * np.nan_to_num(price.abs().max()) or 1.0  # equal prices get equal colours
+    scale = {"vmin": price.min() - pad, "vmax": price.max() + pad, "cmap": "YlGnBu"}
+    x, y = np.array(list(place.values())).T
+    dots = ax.scatter(x, y, size, price, edgecolors="dimgrey", linewidths=0.5, zorder=3, **scale)
+    ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8)
+    for node, point in place.items() if len(place) <= _MOST_LABELS else ():
+        _label(ax, point, text(node), rise=size**0.5 / 2 + 5, small=len(place) > 2 * MOST_NAMED)
+
+
+def communication(model: Any, *, ax: Axes | None = None) -> Axes:
+    """Who talks to whom, from a model or from its `decompose`. Agents are coloured by body."""
+    split = model if isinstance(model, Decomposition) else decompose(model)
+    graph, body = split.graph, split.agents["body"].fillna("").to_dict()
+    bodies = {name: number for number, name in enumerate(dict.fromkeys(body.values()))}
+    ax, few = _canvas(ax, len(graph)), len(graph) <= _MOST_LABELS
+    if few or len(bodies) == 1:
+        place = _layout(graph)
+    else:
+        place, centres = _layout_by_body(graph, body)
+        for name, centre in centres.items() if len(centres) <= _MOST_LABELS else ():
+            _label(ax, centre, text(name), small=True)
+    links = [(place[one], place[other]) for one, other in graph.edges]
+    ax.add_collection(LineCollection(links, colors=GREY, linewidths=1.0 if few else 0.4))
+    x, y = np.array([place[agent] for agent in graph]).T
+    shades = [colour(bodies[body[agent]]) for agent in graph]
+    ax.scatter(x, y, float(np.clip(3000 / len(graph), 2, 120)), shades, zorder=3, linewidths=0)
+    keyed = 1 < len(bodies) <= MOST_NAMED
+    for agent in graph if few else ():
+        name = agent.removeprefix(f"{body[agent]}-") if keyed else agent
+        _label(ax, place[agent], text(name), rise=9, small=len(graph) > 2 * MOST_NAMED)
+    if keyed:
+        dots = {name: Line2D([], [], ls="", marker="o", c=colour(k)) for name, k in bodies.items()}
+        _axes.legend(ax, {text(name or "no body"): dot for name, dot in dots.items()})
+    ax.set_title(f"Communication: {len(graph):,} agents, {len(links):,} links")
+    return ax
+
+
+def _canvas(ax: Axes | None, nodes: int) -> Axes:
+    ax = _axes.axes(ax, height=4.2 if nodes <= 2 * MOST_NAMED else 6.5)
+    ax.set_axis_off()
+    ax.margins(0.08)
+    return ax
+
+
+def _label(
+    ax: Axes, point: Array, words: str, rise: float = 0, small: bool = False, boxed: bool = False
+) -> None:
+    box = {"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 1.0 if boxed else 0.6}
+    style = {"ha": "center", "va": "center", "fontsize": 6.5 if small else 9, "zorder": 4}
+    ax.annotate(words, tuple(point), (0, rise), textcoords="offset points", bbox=box, **style)
+
+
+def _layout(graph: nx.Graph) -> dict[Any, Array]:
+    """The same picture every time. The first layout is clearer, and too slow for large graphs."""
+    if 2 < len(graph) <= 600 and nx.is_connected(graph):
+        return dict(nx.kamada_kawai_layout(graph))
+    return dict(nx.spring_layout(graph, seed=0))
+
+
+def _layout_by_body(
+    graph: nx.Graph, body: dict[str, str]
+) -> tuple[dict[Any, Array], dict[Any, Array]]:
+    """Each body's agents in a ring round its centre."""
+    between = nx.empty_graph(dict.fromkeys(body.values()))
+    between.add_edges_from((body[a], body[b]) for a, b in graph.edges if body[a] != body[b])
+    centres, counts = _layout(between), Counter(body.values())
+    radius, seen, place = 0.4 / len(centres) ** 0.5, Counter[str](), {}
+    for agent, home in body.items():
+        angle = 2 * np.pi * seen[home] / counts[home]
+        seen[home] += 1
+        place[agent] = centres[home] + radius * np.array([np.cos(angle), np.sin(angle)])
+    return place, centres

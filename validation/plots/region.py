@@ -1,0 +1,47 @@
+"""A CHP's operating points in its region."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from mesmodel.solution import Solution
+from validation.plots import _axes
+from validation.plots._axes import GREY, text
+
+_MOST_REGIONS = 12
+
+
+def chp_names(model: Any, solution: Solution) -> list[str]:
+    """The CHPs, those that move most first."""
+    components = _axes.case_of(model).components
+    names = [name for name, component in components.items() if hasattr(component, "region_at")]
+    return sorted(names, key=lambda name: -solution.dispatch[name].std(ddof=0).sum())
+
+
+def chp_region(
+    model: Any,
+    solution: Solution,
+    name: str | None = None,
+    *,
+    unit: str = "MW",
+    ax: Axes | None = None,
+) -> Axes:
+    """A CHP's region, and its point in each period. By default of the one that moves most."""
+    name = _axes.choose("CHP", name, chp_names(model, solution))
+    chp, points = _axes.case_of(model).components[name], solution.dispatch[name]
+    regions = list(dict.fromkeys(tuple(chp.region_at(t)) for t in range(len(points))))
+    ax = _axes.axes(ax)
+    for region in regions[:: -(-len(regions) // _MOST_REGIONS)]:
+        power, heat = np.array(region).T
+        ax.fill(heat, power, facecolor=(GREY, 0.2), edgecolor="dimgrey", linewidth=1.2)
+    size = 30 if len(points) <= 200 else 6
+    dots = ax.scatter(points["heat"], points["power"], size, np.arange(len(points)), zorder=3)
+    if len(points) > 1:
+        ax.figure.colorbar(dots, ax=ax, label="Period", ticks=MaxNLocator(integer=True))
+    ax.set_title(f"Operating points of {text(name)} in its region")
+    ax.set(xlabel=f"Heat ({text(unit)})", ylabel=f"Power ({text(unit)})")
+    return ax

@@ -1,0 +1,162 @@
+"""An answer over time: dispatch, prices and stored energy."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from mesmodel.solution import Solution
+from validation.plots import _axes
+from validation.plots._axes import MOST_NAMED, colour, text
+
+
+def dispatch(
+    solution: Solution,
+    carrier: str | None = None,
+    *,
+    unit: str = "MW",
+    ax: Axes | None = None,
+) -> Axes:
+    """One carrier's supply, stacked above zero, and its demand below.
+
+    Many units are added up by kind. Where they are of few kinds, all but the largest are added up.
+    """
+    carrier = _axes.choose("carrier", carrier, solution.dispatch.columns.get_level_values(1))
+    nets = solution.dispatch.xs(carrier, axis=1, level=1).fillna(0.0)
+    groups = _groups(nets, solution.components, MOST_NAMED * (2 if len(nets) == 1 else 1))
+    # Supply and demand are added apart, so that they do not cancel within a group.
+    parts = (nets.clip(lower=0.0), nets.clip(upper=0.0))
+    sides = [part.T.groupby(groups, sort=False).sum().T for part in parts]
+    ax, quantity = _axes.axes(ax), f"Net injection ({text(unit)})"
+    ax.set_title(f"Dispatch of {text(carrier)}")
+    if len(nets) == 1:
+        for number, side in enumerate(sides):
+            ax.barh(range(side.shape[1]), side.iloc[0], color=colour(number))
+        _axes.name_rows(ax, list(sides[0]))
+        ax.axvline(0, color="black", linewidth=0.8)
+        ax.set(xlabel=quantity, ylabel="Unit")
+        return ax
+    entries = {}
+    for side in sides:
+        edges, steps = _axes.over_time(ax, side, solution.step_hours)
+        base = np.zeros(len(steps))
+        for number, (name, values) in enumerate(steps.items()):
+            top = base + values.to_numpy()
+            style = {"fill": True, "color": colour(number), "linewidth": 0}
+            entries[text(name)] = patch = ax.stairs(top, edges, baseline=base, **style)
+            patch.sticky_edges.y.clear()
+            base = top
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set_ylabel(quantity)
+    _axes.legend(ax, entries)
+    return ax
+
+
+def _groups(nets: pd.DataFrame, components: pd.DataFrame, most: int) -> dict[str, str]:
+    """The label under which each unit is drawn."""
+    if nets.shape[1] <= most:
+        return {name: name for name in nets}
+    kinds = components.get("kind", components["body"]).loc[nets.columns]
+    if kinds.nunique() > 2 or nets.shape[1] > 3 * most:
+        return dict(kinds + " (" + kinds.map(kinds.value_counts()).astype(str) + ")")
+    largest = set(nets.abs().sum().nlargest(most - 1).index)
+    others = f"{nets.shape[1] - len(largest)} others"
+    return {name: name if name in largest else others for name in nets}
+
+
+def prices(
+    solution: Solution,
+    carrier: str | None = None,
+    *,
+    unit: str = "money/MWh",
+    ax: Axes | None = None,
+) -> Axes:
+    """One carrier's price at each node, or all carriers'. Many nodes show as a median and range."""
+    table, carriers = solution.prices, solution.prices.columns.unique(1)
+    _axes.choose("carrier", carrier, carriers)
+    chosen = list(carriers) if carrier is None else [carrier]
+    series = {name: table.xs(name, axis=1, level=1) for name in chosen}
+    ax, quantity = _axes.axes(ax), f"Price ({text(unit)})"
+    ax.set_title(f"Price of {text(chosen[0])}" if len(chosen) == 1 else "Prices")
+    if len(table) == 1:
+        return _prices_by_node(ax, series, quantity)
+    if len(chosen) == 1 and series[chosen[0]].shape[1] <= MOST_NAMED:
+        series = {node: series[chosen[0]][[node]] for node in series[chosen[0]]}
+    entries = {}
+    for number, (name, frame) in enumerate(series.items()):
+        edges, steps = _axes.over_time(ax, frame, solution.step_hours)
+        label, nodes = text(name), frame.shape[1]
+        if nodes > 1:
+            label += f": median and\nrange of {nodes} nodes"
+            band = {"fill": True, "color": colour(number), "alpha": 0.2, "linewidth": 0}
+            patch = ax.stairs(steps.max(axis=1), edges, baseline=steps.min(axis=1), **band)
+            patch.sticky_edges.y.clear()
+        middle = steps.median(axis=1).to_numpy()
+        (entries[label],) = ax.step(
+            edges, np.append(middle, middle[-1]), where="post", color=colour(number)
+        )
+    ax.set_ylabel(quantity)
+    ax.set_ylim(_span(table.loc[:, (slice(None), chosen)]))
+    _axes.legend(ax, entries)
+    return ax
+
+
+def _span(table: pd.DataFrame) -> tuple[float, float]:
+    """Limits that include zero, so that a flat price does not show a solver's last digits."""
+    low, high = np.fmin(table.min().min(), 0.0), np.fmax(table.max().max(), 0.0)
+    margin = 0.05 * (high - low) or 1.0
+    return low - margin * (low < 0), high + margin
+
+
+def _prices_by_node(ax: Axes, series: dict[str, pd.DataFrame], quantity: str) -> Axes:
+    table = pd.DataFrame({name: frame.iloc[0] for name, frame in series.items()})
+    entries = {}
+    for number, (name, values) in enumerate(table.items()):
+        marker = "osD^v"[number % 5]
+        (entries[text(name)],) = ax.plot(values, range(len(table)), marker, color=colour(number))
+    _axes.name_rows(ax, list(table.index))
+    ax.set(xlabel=quantity, ylabel="Node", xlim=_span(table))
+    ax.grid(alpha=0.3)
+    _axes.legend(ax, entries)
+    return ax
+
+
+def state_of_charge(
+    solution: Solution, *, model: Any = None, unit: str = "MWh", ax: Axes | None = None
+) -> Axes:
+    """Stored energy at each period's end: as a share of capacity if `model` is given.
+
+    Many storages show as the rows of a heat map.
+    """
+    levels, quantity = solution.storage_levels, f"Stored energy ({text(unit)})"
+    _axes.choose("storage", None, levels)
+    if model is not None:
+        components = _axes.case_of(model).components
+        full = [np.max(getattr(components[n], "energy_max", levels[n])) or 1.0 for n in levels]
+        levels, quantity = 100 * levels / full, "State of charge (% of capacity)"
+    ax = _axes.axes(ax)
+    ax.set_title("State of charge")
+    if len(levels) == 1:
+        ax.barh(range(levels.shape[1]), levels.iloc[0], color=colour(0))
+        _axes.name_rows(ax, list(levels))
+        ax.set(xlabel=quantity, ylabel="Storage")
+        return ax
+    edges, steps = _axes.over_time(ax, levels, solution.step_hours)
+    if levels.shape[1] > MOST_NAMED:
+        rows = np.arange(levels.shape[1] + 1) - 0.5
+        mesh = ax.pcolormesh(edges, rows, steps.to_numpy().T, cmap="Blues", vmin=0, rasterized=True)
+        _axes.name_rows(ax, list(levels))
+        ax.figure.colorbar(mesh, ax=ax, label=quantity)
+        ax.set_ylabel(f"{levels.shape[1]} storages")
+        return ax
+    entries = {}
+    for number, (name, values) in enumerate(steps.items()):
+        style = {"marker": "." if len(steps) <= 48 else "", "clip_on": False}
+        (entries[text(name)],) = ax.plot(edges[1:], values, color=colour(number), **style)
+    ax.set_ylabel(quantity)
+    ax.set_ylim(_span(levels) if model is None else (0, 105))
+    _axes.legend(ax, entries)
+    return ax
