@@ -71,7 +71,7 @@ def solve(
     `model` may be a `System`, and must be one with `events`: see `run_events`, also for `extend`.
     """
     started = time.perf_counter()
-    keywords = {
+    keywords: dict[str, Any] = {
         "graph": graph,
         "agents": agents,
         "tol": tol,

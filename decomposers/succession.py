@@ -68,6 +68,8 @@ class Succession:
         outcome = runner.run(layout.decomposition, title, settings, start)
         if is_cut and outcome.status == "round-limit" and not outcome.notes:
             outcome = replace(outcome, notes=["The next event came before the agents agreed."])
+        if outcome.interrupted and not outcome.notes:  # the stop came too, but not the later runs
+            outcome = replace(outcome, status="round-limit", notes=["Interrupted before the end."])
         if outcome.status in ("converged", "round-limit"):  # else the agents fall back on the last
             scaled_for = last.scaled_for if last and start and start.scales else layout.magnitudes
             self._checkpoint = Checkpoint(layout, outcome.state, scaled_for)
@@ -85,7 +87,8 @@ def joined_history(
     for number, (start, solution) in enumerate(zip(starts, solutions, strict=True)):
         if solution is not None and solution.history is not None:
             table = solution.history.assign(**{column: number})
-            table[["round", "messages"]] += start, messages
+            table["round"] += start
+            table["messages"] += messages
             tables.append(table)
             messages += solution.messages or 0
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()

@@ -43,10 +43,11 @@ class Windows:
         floor = self._floors[storage.name][stop - 1]
         if self._hold_final and storage.energy_final is not None:
             kept, gain = _charging(storage, self.horizon.step_hours)
-            most = self._states.get(storage.name, {}).get("energy_initial", storage.energy_initial)
+            state = {"energy_initial": storage.energy_initial} | self._states.get(storage.name, {})
+            most = state["energy_initial"]
             for t in range(start, stop):
                 most = min(kept[t] * most + gain[t], storage.energy_max[t])
-            floor = max(floor, min(storage.energy_final, most))
+            floor = max(floor, min(storage.energy_final, float(most)))
         return float(min(floor, storage.energy_max[stop - 1]))
 
 

@@ -1,0 +1,101 @@
+"""Run a case through events, or over a rolling horizon."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mesmodel.errors import CaseError
+from validation.cli.commands.solve import summary
+from validation.cli.flags import add_case, add_force, add_run_flags, in_flags, run_keywords
+from validation.cli.screen import Heading, Reply
+
+if TYPE_CHECKING:
+    from mesmodel.system import System
+    from validation.stretches import EventReport
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case(parser)
+    mode = parser.add_mutually_exclusive_group(required=True)
+    mode.add_argument("--events", metavar="FILE", help="a CSV file; each stretch is validated")
+    mode.add_argument("--window", type=int, metavar="N", help="solve N periods at a time")
+    parser.add_argument("--keep", type=int, metavar="K", help="keep the first K of each window")
+    parser.add_argument(
+        "--hold-final", action="store_true", help="end each window at the storages' energy_final"
+    )
+    parser.add_argument("--method", metavar="M", help="a distributed method; ipopt with --window")
+    parser.add_argument("--cold", action="store_true", help="restart at each event or window")
+    parser.add_argument("--out", metavar="DIR", help="write the results to a folder or an .xlsx")
+    add_force(parser)
+    add_run_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> Reply:
+    from mesmodel.cases import read_case
+    from mesmodel.results import check_target
+
+    if arguments.out is not None:
+        check_target(arguments.out, overwrite=arguments.force)
+    keywords = run_keywords(arguments) | {"warm": not arguments.cold}
+    if arguments.method is not None:
+        keywords["method"] = arguments.method
+    mode = _rolling if arguments.events is None else _with_events
+    reply = mode(read_case(arguments.case), arguments, keywords)
+    wrote = [] if arguments.out is None else [f"Wrote the results to {arguments.out}"]
+    return Reply(reply.data, [*reply.parts, *wrote], reply.status)
+
+
+def _rolling(system: System, arguments: argparse.Namespace, keywords: dict[str, Any]) -> Reply:
+    from decomposers.rolling import rolling_horizon
+
+    solution = rolling_horizon(
+        system, arguments.window, arguments.keep, hold_final=arguments.hold_final, **keywords
+    )
+    parts = [Heading("Windows"), solution.windows.astype({"first": str}), *summary(solution)]
+    if solution.feasible:
+        parts.append(f"The joined schedule is feasible, to {solution.violation:.1e}.")
+    if arguments.out is not None:
+        solution.save(arguments.out, overwrite=arguments.force)
+    done = solution.status in ("optimal", "converged")
+    return Reply(solution.to_dict() | {"method": solution.method}, parts, 0 if done else 1)
+
+
+def _with_events(system: System, arguments: argparse.Namespace, keywords: dict[str, Any]) -> Reply:
+    from validation.stretches import validate_events
+
+    if arguments.keep is not None or arguments.hold_final or arguments.method == "ipopt":
+        raise CaseError("--keep, --hold-final and --method ipopt go with --window, not --events.")
+    report = validate_events(system, arguments.events, **keywords)
+    table = report.table.drop(
+        columns=["messages", "cost_gap", "violation", "dispatch_error", "price_error"]
+    )
+    headline = Heading(report.headline, "bold green" if report.passed else "bold red")
+    if arguments.out is not None:
+        _save(report, Path(arguments.out).expanduser(), arguments.force)
+    infeasible = (table["status"] == "infeasible").any()
+    status = 0 if report.passed else 3 if infeasible else 1
+    return Reply(report.to_dict(), [headline, table, *map(in_flags, report.remarks)], status)
+
+
+def _save(report: EventReport, target: Path, overwrite: bool) -> None:
+    """Long tables, with a column for the stretch. Only stretches with an answer are in them."""
+    import pandas as pd
+
+    from mesmodel.files import atomic_file, atomic_folder, write_csv, write_workbook
+
+    tables = {"stretches": report.table.reset_index(), "history": report.run.history}
+    answers = {k: s.solution for k, s in enumerate(report.run.stretches) if not s.reason}
+    for name in ("dispatch", "prices", "flows") if answers else ():
+        wide = pd.concat({k: getattr(solution, name) for k, solution in answers.items()})
+        if not wide.empty:
+            long = wide.rename_axis(["stretch", "period"]).melt(ignore_index=False)
+            tables[name] = long.dropna().reset_index()
+    if target.suffix.lower() == ".xlsx":
+        with atomic_file(target, overwrite) as draft:
+            write_workbook(tables, draft)
+        return
+    with atomic_folder(target, overwrite) as draft:
+        for name, table in tables.items():
+            write_csv(table, draft / f"{name}.csv")

@@ -1,0 +1,93 @@
+"""A run with events, with each stretch judged against Ipopt on the model as it then stood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from decomposers.events import EventRun, Stretch, run_events
+from decomposers.events.result import table_with_notes
+from decomposers.events.running import Events
+from decomposers.methods import DEFAULT_METHOD, MethodLike
+from mesmodel.errors import InfeasibleError
+from mesmodel.reference import solve
+from mesmodel.system import System
+from validation.checks.judge import Judge, Verdict
+
+_MEASURES = ("cost_gap", "violation", "dispatch_error", "price_error")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EventReport:
+    """A run, and the verdict on each of its stretches."""
+
+    run: EventRun
+    verdicts: list[Verdict]
+
+    @property
+    def passed(self) -> bool:
+        """Whether the agents reached the optimum in every stretch."""
+        return all(verdict.passed for verdict in self.verdicts)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each stretch. `rounds` are those needed to recover from its events."""
+        measures = pd.DataFrame([v.measures for v in self.verdicts], columns=_MEASURES, dtype=float)
+        passed = [verdict.passed for verdict in self.verdicts]
+        return self.run.table.assign(passed=passed).join(measures)
+
+    @property
+    def headline(self) -> str:
+        count = sum(verdict.passed for verdict in self.verdicts)
+        return (
+            f"{'PASSED' if self.passed else 'FAILED'}: {count} of {len(self.verdicts)} stretches "
+            f"reached Ipopt's optimum, in {self.run.rounds:,} rounds"
+        )
+
+    @property
+    def remarks(self) -> list[str]:
+        """What failed, and in which stretch."""
+        pairs = enumerate(zip(self.run.stretches, self.verdicts, strict=True))
+        return [f"Stretch {k} ({s.label}): {text}" for k, (s, v) in pairs for text in v.failures]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON data."""
+        pairs = zip(self.run.stretches, self.verdicts, strict=True)
+        return {
+            "passed": self.passed,
+            "rounds": self.run.rounds,
+            "messages": self.run.messages,
+            "stretches": [verdict.to_dict() | stretch.to_dict() for stretch, verdict in pairs],
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join([self.headline, self.table.to_string(), *self.remarks])
+
+    def _repr_html_(self) -> str:
+        return table_with_notes(self.table, self.remarks, self.headline)
+
+
+def validate_events(
+    system: System, events: Events, method: MethodLike = DEFAULT_METHOD, **keywords: Any
+) -> EventReport:
+    """Call `decomposers.run_events`, and judge each stretch."""
+    run = run_events(system, events, method, **keywords)
+    name = method if isinstance(method, str) else method.name
+    return EventReport(run, [_judged(s, name, keywords.get("agents")) for s in run.stretches])
+
+
+def _judged(stretch: Stretch, method: str, agents: Any) -> Verdict:
+    solution = stretch.solution
+    if solution is None or stretch.reason:
+        return Verdict(method=method, solution=solution, failures=[stretch.reason])
+    try:
+        return Judge(stretch.model, solve(stretch.model), agents=agents)(solution)
+    except InfeasibleError as error:
+        return Verdict(method=method, solution=solution, failures=[str(error)])
+    finally:
+        solution.load_into(stretch.model)
