@@ -10,6 +10,7 @@ from typing import Any
 import networkx as nx
 import pandas as pd
 
+from decomposers.loop import Outcome
 from decomposers.run import Runner, to_solution
 from decomposers.warm import Checkpoint, Layout
 from mesmodel import reference
@@ -17,6 +18,8 @@ from mesmodel.errors import CaseError, InfeasibleError, MesmodelError
 from mesmodel.numeric.terms import Array
 from mesmodel.solution import Solution
 from mesmodel.system import System
+
+_FEWEST_CHECKS = 10  # in each half of a run, to tell a trend
 
 Extension = Callable[[Any], object] | None  # adds a user's own parts to a model that was just built
 
@@ -70,13 +73,22 @@ class Succession:
             outcome = replace(outcome, notes=["The next event came before the agents agreed."])
         if outcome.interrupted and not outcome.notes:  # the stop came too, but not the later runs
             outcome = replace(outcome, status="round-limit", notes=["Interrupted before the end."])
-        if outcome.status in ("converged", "round-limit"):  # else the agents fall back on the last
+        if not _led_nowhere(outcome):  # otherwise each agent falls back on its last checkpoint
             scaled_for = last.scaled_for if last and start and start.scales else layout.magnitudes
             self._checkpoint = Checkpoint(layout, outcome.state, scaled_for)
         self.round += len(outcome.message_counts) - 1
         self.messages += int(outcome.message_counts[-1])
         self.interrupted = outcome.interrupted
         return to_solution(layout.decomposition, runner.method, outcome, started)
+
+
+def _led_nowhere(outcome: Outcome) -> bool:
+    """Whether the mismatch stopped falling. Prices have then wound up, and are slow to unwind."""
+    if outcome.status != "round-limit":
+        return outcome.status != "converged"
+    mismatch = [check.balance for check in sorted(outcome.checks)]
+    half = len(mismatch) // 2
+    return half >= _FEWEST_CHECKS and min(mismatch[half:]) > 0.9 * min(mismatch[:half])
 
 
 def joined_history(

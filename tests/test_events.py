@@ -130,6 +130,12 @@ def test_the_run_goes_on_after_an_infeasible_stretch():
         decomposers.solve(chain(), events=events[:1], max_rounds=200)
 
 
+def test_wound_up_prices_are_dropped_when_the_next_event_comes():
+    events = [Event("set", "town", must_run=400), Event("set", "town", must_run=90, round=600)]
+    table = run_events(chain(), events).table
+    assert table["status"][1] == "infeasible" and table["rounds"][2] < table["rounds"][0]
+
+
 def test_timed_events_cut_a_stretch_short_or_let_the_agents_wait():
     events = [Event("fail", "a", round=12), Event("restore", "a", round=900)]
     report = validate_events(chain(), events)

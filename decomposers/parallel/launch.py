@@ -66,6 +66,7 @@ class LaunchedCrew:
         self.size = size
         self._workers: dict[int, Connection] = {}
         self._process_ids: dict[int, int] = {}
+        self._segments: list[str] = []
         self._is_idle = False
         roomy = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_FOLDER
         self._folder = tempfile.TemporaryDirectory(
@@ -110,6 +111,7 @@ class LaunchedCrew:
             self._mpiexec.wait()
         if self._is_idle:
             print(self._printed(), end="", file=sys.stderr)
+        worker.remove_segments(self._segments)
         self._door.close()
         self._log.close()
         self._folder.cleanup()
@@ -119,7 +121,8 @@ class LaunchedCrew:
         while len(self._workers) < self.size:
             if wait([self._door], _POLL_SECONDS):
                 connection = Connection(self._door.accept()[0].detach())
-                rank, size, process_id = connection.recv()
+                rank, size, process_id, segments = connection.recv()
+                self._segments += segments
                 self._workers[rank], self._process_ids[rank] = connection, process_id
                 if size != self.size:
                     raise CaseError(f"{find_mpiexec()} does not match mpi4py's MPI. {INSTALL}")

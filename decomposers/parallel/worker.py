@@ -4,15 +4,30 @@ from __future__ import annotations
 
 import os
 import queue
+import re
 import sys
 import threading
+from collections.abc import Iterable
 from multiprocessing.connection import Client, Connection
+from pathlib import Path
 
 from decomposers.parallel.job import Job, run_job
 from decomposers.parallel.wire import Border, Wire
 from mesmodel.errors import CaseError
 
 INTERRUPT = "interrupt"
+
+
+def _shared_segments() -> list[str]:
+    """The files of this rank's shared memory, which MPICH removes only at an orderly end."""
+    maps = Path("/proc/self/maps")
+    text = maps.read_text(errors="replace") if maps.exists() else ""
+    return re.findall(r"/dev/shm/mpich_\w+", text)
+
+
+def remove_segments(paths: Iterable[str]) -> None:
+    for path in paths:
+        Path(path).unlink(missing_ok=True)
 
 
 def _listen(
@@ -27,6 +42,7 @@ def _listen(
                 jobs.put(order)
         jobs.put(None)
     except BaseException:  # the launcher is gone, and no worker may outlive it
+        remove_segments(_shared_segments())
         os._exit(1)
 
 
@@ -36,7 +52,7 @@ def main(address: str) -> None:
     except CaseError as error:
         sys.exit(str(error))
     launcher = Client(address)
-    launcher.send((wire.rank, wire.size, os.getpid()))
+    launcher.send((wire.rank, wire.size, os.getpid(), _shared_segments()))
     jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
     interrupted = threading.Event()
     threading.Thread(target=_listen, args=(launcher, jobs, interrupted), daemon=True).start()
