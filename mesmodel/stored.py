@@ -64,7 +64,7 @@ _LABELS: dict[str, Callable[[str], Any]] = {
 
 
 class Stored:
-    """The tables at one path, read as text so that names such as `NA` and `007` stay as they are."""
+    """The tables at one path, read as text so that names such as `NA` and `007` survive."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -112,13 +112,21 @@ def test_barely_infeasible(solve, margin):
     assert model.unit["g0"].output[0].value is None
 
 
-def test_huge_limits_on_every_side_do_not_hide_a_small_trade(solve):
+@pytest.mark.parametrize("limit", [1e6, 1e9, 1e12])
+def test_a_huge_limit_that_binds_is_no_runaway(solve, limit):
+    system = plant(5, {"cost_lin": 1}, {"max": 3}, {"max": 4})
+    system.add(Grid("grid", carrier="power", export_max=limit, buy_price=2))
+    assert solve(system.build()).dispatch["grid", "power"].iloc[0] == pytest.approx(-limit)
+
+
+@pytest.mark.parametrize("big", [1e3, 1e6, 1e9, 1e12])
+def test_huge_limits_on_every_side_do_not_hide_a_small_trade(solve, big):
     system = System()
     system.add(
-        Grid("grid", carrier="power", import_max=1e12, export_max=1e12, buy_price=9, sell_price=2),
-        Generator("g", carrier="power", max=1e12, cost_lin=5, cost_quad=100),
-        Load("load", carrier="power", max=1e12, utility_lin=10, utility_quad=10),
-        Storage("s", carrier="power", charge_max=1e12, discharge_max=1e12, energy_max=1e12),
+        Grid("grid", carrier="power", import_max=big, export_max=big, buy_price=9, sell_price=2),
+        Generator("g", carrier="power", max=big, cost_lin=5, cost_quad=100),
+        Load("load", carrier="power", max=big, utility_lin=10, utility_quad=10),
+        Storage("s", carrier="power", charge_max=big, discharge_max=big, energy_max=big),
     )
     nets = list(solve(system.build()).dispatch.iloc[0])
     assert nets == pytest.approx([0.03, 0.02, -0.05, 0], abs=1e-8)

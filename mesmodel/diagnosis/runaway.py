@@ -55,7 +55,7 @@ def along_a_ray(program: Program) -> Array:
 
 
 def far_out(program: Program, x: Array) -> Array:
-    """The variables of a point that have run far, with no bound ahead and the cost still falling."""
+    """The variables that have run far, with no bound ahead and the cost still falling."""
     with np.errstate(all="ignore"):
         distance = np.abs(x) / sizes_from_data(program).columns
         far = (distance > _FAR) & (np.where(x > 0, program.upper, -program.lower) >= _ENDLESS)

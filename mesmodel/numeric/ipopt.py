@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mesmodel.errors import CaseError
 from mesmodel.numeric.ipopt_backends import Backend, Reply, find_backend
-from mesmodel.numeric.program import Program
+from mesmodel.numeric.program import Program, joined
 from mesmodel.numeric.sizes import Sizes, sizes_from_answer, sizes_from_data
 from mesmodel.numeric.terms import Array
 
@@ -33,15 +33,19 @@ _SETTINGS: dict[str, Any] = {
     "mu_strategy": "adaptive",
     "max_iter": 300,
 }
+# Between huge bounds, what costs nothing drifts to the middle and swamps the rest. The check
+# notices if one of them should have bound.
+_NO_HUGE_BOUNDS = {"nlp_lower_bound_inf": -1e5, "nlp_upper_bound_inf": 1e5}
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {
+        **_NO_HUGE_BOUNDS,
         "mehrotra_algorithm": "yes",
         "bound_mult_init_val": 1.0,
         "max_iter": 80,
         "least_square_init_primal": "no",
         "fast_step_computation": "yes",
     },
-    {},
+    _NO_HUGE_BOUNDS,
     {"mu_strategy": "monotone", "bound_relax_factor": 2e-8, "max_iter": 1000},
     {"mu_strategy": "monotone", "nlp_scaling_method": "gradient-based", "max_iter": 1000},
 )
@@ -150,6 +154,8 @@ def _try(
     x = np.clip(point * sizes.columns, program.lower, program.upper)
     prices = -multipliers * sizes.cost / sizes.rows
     outcome, message = _FAILURES.get(status, "failed"), status.replace("_", " ").capitalize()
+    if outcome == "unbounded" and _drops_bounds(scaled, settings):
+        outcome = "failed"
     if _LIMITS.get(status) in options:
         outcome = "stopped"
     elif status.startswith(("Solve", "Search")) and np.isfinite(x).all():
@@ -165,7 +171,9 @@ def _try(
 def is_optimal(program: Program, x: Array, prices: Array, sizes: Sizes, tolerance: float) -> bool:
     """Whether the rows hold, and no variable or slack would gain by moving at these prices."""
     jacobian, values = program.jacobian(x), program.row_values(x)
-    row_terms = abs(jacobian) @ np.abs(x) + np.abs(values) + sizes.rows
+    # A large flow that cancels out excuses no more than its rounding.
+    counted = np.minimum(np.abs(x), 2 * sizes.columns) + 1e-6 * np.abs(x)
+    row_terms = abs(jacobian) @ counted + np.abs(values) + sizes.rows
     below, above = values - program.row_lower, program.row_upper - values
     if not (np.minimum(below, above) >= -tolerance * row_terms).all():
         return False
@@ -178,6 +186,11 @@ def is_optimal(program: Program, x: Array, prices: Array, sizes: Sizes, toleranc
     rows_rest = np.abs(prices) * slack <= tolerance * (np.abs(prices) * row_terms + sizes.cost)
     columns_rest = np.abs(push) * room <= tolerance * (forces * reach + sizes.cost)
     return bool(rows_rest.all() and columns_rest.all())
+
+
+def _drops_bounds(scaled: Program, settings: Mapping[str, Any]) -> bool:
+    bounds = np.abs(joined([scaled.lower, scaled.upper, scaled.row_lower, scaled.row_upper]))
+    return bool((bounds[np.isfinite(bounds)] >= settings.get("nlp_upper_bound_inf", np.inf)).any())
 
 
 def _broken_rows(program: Program, x: Array) -> Array:

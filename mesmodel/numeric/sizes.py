@@ -86,21 +86,30 @@ def sizes_from_data(program: Program) -> Sizes:
 def sizes_from_answer(program: Program, x: Array, prior: Sizes) -> Sizes:
     """Sizes from a point, which shows where the data misled."""
     i, j, slopes = _entries(program.jacobian(x))
-    columns = np.abs(x)
-    for _ in range(3):
-        rows = _reduced(np.fmax, i, slopes * columns[j], program.row_count)
+    columns = np.where(_is_telling(program, x), np.abs(x), 0.0)
+    negligible = 1e-10 * columns.max(initial=0.0)
+    asked = np.abs(np.clip(0.0, program.row_lower, program.row_upper))
+    for _ in range(4):
+        rows = np.fmax(asked, _reduced(np.fmax, i, slopes * columns[j], program.row_count))
         around = _reduced(np.fmax, j, rows[i] / slopes, program.size)
-        columns = np.fmax(columns, np.fmin(prior.columns, around))
+        columns = np.fmax(columns, np.fmin(np.fmax(prior.columns, np.abs(x)), around))
     # Where nothing moves, the point is rounding noise, and the least datum nearby stands in.
-    least = _least_data(program, 1e-10 * np.abs(x).max(initial=0.0))
-    least = np.where(np.isnan(least), 1e-3 * prior.columns, least)
-    columns = np.fmax(columns, np.minimum(least, prior.columns))
+    least = np.minimum(_least_data(program, negligible), prior.columns)
+    blind = np.fmax(np.abs(x), 1e-3 * prior.columns)
+    columns = np.fmax(columns, np.where(np.isnan(least), blind, least))
     columns = _rounded(columns)
     # The cost of what is in use sets the scale, and not a penalty that is never paid.
     paid = np.abs(program.gradient(x) * x).max(initial=0.0)
     slightest = np.fmin.reduce(_known(_cost_slopes(program, x, columns)), initial=np.inf)
     cost = min(_cost_size(program, x, columns), max(paid, slightest))
     return Sizes(columns, _row_sizes(program, x, columns), cost)
+
+
+def _is_telling(program: Program, x: Array) -> Array:
+    """Whether a value has a cause. What circulates at no cost may be as large as its bounds."""
+    telling = (program.linear != 0) | (program.quadratic.diagonal() != 0)
+    telling[joined((g.columns for g in program.cost_terms + program.row_terms), int)] = True
+    return telling | (np.minimum(x - program.lower, program.upper - x) <= 1e-6 * np.abs(x))
 
 
 def _least_data(program: Program, negligible: float) -> Array:
