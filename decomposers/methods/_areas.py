@@ -16,9 +16,6 @@ from decomposers.scales import find_sizes
 from mesmodel.numeric.program import Program, joined, summed
 from mesmodel.numeric.terms import OBJECTIVE, Array, TermGroup
 
-# A typical quantity of shortfall moves an area's price by this many typical prices.
-_STIFFNESS = 1e4
-
 
 class Member(NamedTuple):
     """What an agent tells the areas that it is in. The arrays are by its slots, but for x."""
@@ -49,6 +46,7 @@ class Areas:
         agents: Agents,
         members: Sequence[Mapping[int, Member]],
         degrees: Sequence[Mapping[int, int]],
+        stiffness: float,
     ) -> None:
         """`members` and `degrees` hold what each of the shard's agents has heard of the others."""
         copies = [member for area in members for member in area.values()]
@@ -68,15 +66,15 @@ class Areas:
         kind = joined((copy.kind for copy in copies), int)
         quantity, price = agents.scales.quantity[kind], agents.scales.price[kind]
         self._typical_price = price
-        self._rho = _STIFFNESS * (price / quantity)[first]
+        self._rho = stiffness * (price / quantity)[first]
 
         program = self._program(copies, weights)
         # The mean injections are sized so that their steep cost is well scaled.
         sizes = find_sizes(
             program,
             _diagonal([self._coupling, sparse.eye_array(len(first), format="csr")]),
-            np.append(quantity, quantity[first] / _STIFFNESS**0.5),
-            np.append(price, price[first] * _STIFFNESS**0.5),
+            np.append(quantity, quantity[first] / stiffness**0.5),
+            np.append(price, price[first] * stiffness**0.5),
             agents.scales.money,
         )
         x = joined(copy.x for copy in copies)

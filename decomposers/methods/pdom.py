@@ -38,9 +38,11 @@ class Pdom(Method):
 
     radius: int = 1
     widen: bool = True
+    stiffness: float = 1e4  # a typical shortfall costs this many typical prices
     max_size: int = 300_000  # variables and slots, in all areas together
 
     def __post_init__(self) -> None:
+        self.require_between("stiffness", 0)
         for option in ("radius", "max_size"):
             if not (isinstance(value := getattr(self, option), Integral) and value >= 1):
                 raise CaseError(
@@ -63,7 +65,7 @@ class Pdom(Method):
                 )
             flood = Flood(agents, links, max(int(reach), 1))
             degree = [len(area) for area in members]
-            areas = Areas(agents, members, flood.spread(degree))
+            areas = Areas(agents, members, flood.spread(degree), self.stiffness)
             can_widen, blocked, last_gap = self.widen and reach == radius, False, np.inf
             while not (blocked and can_widen):
                 for _ in range(_REVIEW):

@@ -22,7 +22,6 @@ from decomposers.local.solver import Answer, LocalSolver
 from decomposers.method import Estimate, Method
 from decomposers.methods._penalty import Penalty
 from decomposers.scales import find_sizes
-from mesmodel.numeric.terms import Array
 
 _FIRST_REVIEW = 5  # sweeps
 
