@@ -13,8 +13,9 @@ dispatch. As printed they do not: see `_without_feedback`.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from dataclasses import dataclass
+from itertools import count
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,6 +25,7 @@ from decomposers.agents import Agents, Links
 from decomposers.method import Estimate, Method
 from decomposers.methods._descent import Descent
 from decomposers.methods._steps import Steps, Tuner, find_steps, first_gain
+from decomposers.scales import largest
 from mesmodel.errors import UnsupportedModelError
 from mesmodel.numeric.terms import Array
 
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
 
 _BALANCE = 0.6
 _STRIDE = 1.2  # times the step of `find_steps`; the fastest mode turns unstable at 4/3
+_FIRST_LOOK = 200  # the printed scheme then asks whether it is at rest, and at each doubling
+_STILL = 1e-7
 
 
 @dataclass
@@ -55,11 +59,11 @@ class DoubleNewton(Method):
                 f"obey DC power flow. Use {self.name} with its feedback, or consensus-admm."
             )
 
-    def iterate(self, agents: Agents, links: Links) -> Iterator[Estimate]:
+    def iterate(self, agents: Agents, links: Links) -> Generator[Estimate, None, str]:
         descent = Descent(agents, links, self.curvature)
         market = _Market(agents, self, agents.start_price)
         if not self.feedback:
-            yield from self._without_feedback(agents, links, descent, market)
+            return (yield from self._without_feedback(agents, links, descent, market))
         while True:
             price = market.price
             (far_price,), _ = links.exchange(price[agents.arc_slot])
@@ -70,7 +74,7 @@ class DoubleNewton(Method):
 
     def _without_feedback(
         self, agents: Agents, links: Links, descent: Descent, market: _Market
-    ) -> Iterator[Estimate]:
+    ) -> Generator[Estimate, None, str]:
         """Participants answer one system-wide price, and the routers carry what results.
 
         In the participants' `market` a line is free and boundless, which makes the bodies' prices
@@ -80,8 +84,9 @@ class DoubleNewton(Method):
         magnitudes = abs(agents.coupling)
         has_line = magnitudes @ is_line > 0
         routing = _Market(agents, self, np.zeros(len(agents.share)), "routing ")
-        free_flow = agents.start
-        while True:
+        free_flow, next_look = agents.start, _FIRST_LOOK
+        earlier = Estimate(agents.start, market.price)
+        for iteration in count(1):
             price = market.price
             (far_price, far_lambda), _ = links.exchange(price[at], routing.price[at])
             for_units, for_lines = descent.steps(market.gains), descent.steps(routing.gains)
@@ -95,7 +100,16 @@ class DoubleNewton(Method):
             free_flow = free_flow + agents.revenue(price) / np.where(is_line, inertia, np.inf)
             pooled = agents.injection(np.where(is_line, free_flow, answer.x))
             market.advance(far_price, pooled, Steps(*np.where(has_line, for_free, for_units)))
-            yield Estimate(answer, price, market.memory | routing.memory)
+            yield (now := Estimate(answer, price, market.memory | routing.memory))
+
+            if iteration == next_look:
+                if _rests(agents, links, is_line, earlier, now):
+                    break
+                earlier, next_look = now, 2 * iteration
+        return (
+            f"With feedback=false, {self.name} came to rest away from the optimum: its dispatch "
+            "ignores the lines' costs and limits. Leave feedback on to reach the optimum."
+        )
 
 
 class _Market:
@@ -136,5 +150,20 @@ def _lines(agents: Agents) -> Array:
     shape = (agents.slot_kind.max(initial=0) + 1, len(slots))
     by_kind = sparse.csr_array((np.ones(len(slots)), (agents.slot_kind, slots)), shape=shape)
     made = abs(by_kind @ agents.coupling).sum(axis=0)
-    alone = np.bincount(agents.sizes.piece)[agents.sizes.piece] == 1
-    return (made == 0) & (abs(agents.coupling).sum(axis=0) > 0) & alone
+    traded = abs(agents.coupling).sum(axis=0)
+    constrained = np.isin(np.arange(len(made)), agents.program.jacobian_entries[1])
+    return (made == 0) & (traded > 0) & ~constrained
+
+
+def _rests(agents: Agents, links: Links, is_line: Array, earlier: Estimate, now: Estimate) -> bool:
+    """Whether there are lines, and no participant or price has moved."""
+    owner, agent_count = agents.variable_agent, len(agents.names)
+    moved = np.abs(now.x - earlier.x) / agents.sizes.variable * ~is_line
+    repriced = np.abs(now.price - earlier.price) / agents.typical_price
+    own = [
+        largest(owner, is_line, agent_count),
+        largest(owner, moved, agent_count),
+        largest(agents.slot_agent, repriced, agent_count),
+    ]
+    _, (any_line, *changes) = links.agree(np.zeros((0, agent_count)), np.array(own))
+    return bool(any_line and max(changes) < _STILL)

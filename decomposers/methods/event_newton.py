@@ -28,11 +28,8 @@ from mesmodel.numeric.terms import Array
 
 TRIGGERS = ("dynamic", "static", "periodic")
 _BALANCE = 1.0
-_INTEGRAL = 0.7  # σ·Σa over κ; the fastest mode turns unstable at 1
-_FIRST_RESERVE = 1e-5  # of the money at stake in the agent's rows
-_STRIDE = 1.0
-_T = (0.1, 0.5, 1.0, 1.0, 10.0)
-_BEAT = 10**9
+_INTEGRAL = 0.5  # σ·Σa over κ: half of what is stable, which leaves room for stale broadcasts
+_FIRST_RESERVE = 0.01  # of the money at stake in the agent's rows
 
 
 @dataclass
@@ -46,11 +43,11 @@ class Trigger:
     """
 
     reserve: Array
-    leak: Array | float = 0.1
+    leak: Array | float = 0.25
     saving: Array | float = 0.5
     price_weight: Array | float = 1.0
     integral_weight: Array | float = 1.0
-    caution: Array | float = 10.0
+    caution: Array | float = 4.0
 
     def fires(self, disagreement: Array, price_drift: Array, integral_drift: Array) -> Array:
         drift = self.price_weight * price_drift + self.integral_weight * integral_drift
@@ -82,8 +79,8 @@ class EventNewton(Method):
         """Override this to try another rule."""
         at_stake = _by_agent(agents, agents.typical_price * agents.typical_quantity)
         if self.trigger == "dynamic":
-            return Trigger(_FIRST_RESERVE * at_stake, *_T)
-        return Trigger(np.zeros_like(at_stake), _T[0], 0.0, *_T[2:])
+            return Trigger(_FIRST_RESERVE * at_stake)
+        return Trigger(np.zeros_like(at_stake), saving=0.0)
 
     def iterate(self, agents: Agents, links: Links) -> Iterator[Estimate]:
         at, sender = agents.arc_slot, agents.slot_agent[agents.arc_slot]
@@ -94,13 +91,13 @@ class EventNewton(Method):
         total_weight = agents.over_arcs(weight)
         first = first_gain(agents, self.gain) / np.sqrt(agents.degree)
         tuner = Tuner(first, agents.typical_quantity, _BALANCE)
-        y, z, gain = agents.start_price, _recall(agents, "integral", 0.0), _recall(agents, "gain", first)
-        injection = agents.injection(agents.start)
+        z, gain = _recall(agents, "integral", 0.0), _recall(agents, "gain", first)
+        y, injection = agents.start_price, agents.injection(agents.start)
         sends = np.ones(len(agents.names), bool)
         told, heard = np.zeros((3, len(y))), np.zeros((3, len(at)))
         while True:
-            told_y, told_z, told_gain = told = np.where(sends[agents.slot_agent], (y, z, gain), told)
-            sent = sends[sender]
+            told = np.where(sends[agents.slot_agent], (y, z, gain), told)
+            (told_y, told_z, told_gain), sent = told, sends[sender]
             news, fresh = links.exchange(*told[:, at], send=sent)
             far_y, far_z, far_gain = heard = np.where(fresh, news, heard)
             link_gain = weight * (told_gain[at] + far_gain) / 2
@@ -110,7 +107,7 @@ class EventNewton(Method):
             answer = descent.step(agents.revenue(told_y), rho)
             last, injection = injection, agents.injection(answer.x)
             traded = agents.over_arcs(2 * link_gain * gap + weight * (told_z[at] - far_z))
-            y = y - _STRIDE * tau * (injection + theta * (injection - last) + traded)
+            y = y - tau * (injection + theta * (injection - last) + traded)
             z = z + _INTEGRAL * told_gain / total_weight * agents.over_arcs(weight * gap)
             if self.adapt:
                 gain = tuner.tuned(gain, z, y)
@@ -121,7 +118,8 @@ class EventNewton(Method):
                     _by_agent(agents, gains * (y - told_y) ** 2),
                     _by_agent(agents, gains * ((z - told_z) / told_gain) ** 2),
                 )
-            yield Estimate(answer, told_y, {"integral": z[at], "gain": gain[at], "sent": 1.0 * sent})
+            memory = {"integral": z[at], "gain": gain[at], "sent": sent.astype(float)}
+            yield Estimate(answer, told_y, memory)
 
 
 def _by_agent(agents: Agents, by_slot: Array) -> Array:

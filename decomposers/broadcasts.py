@@ -1,0 +1,30 @@
+"""When each agent of an event-triggered run speaks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from decomposers.decomposition import decompose
+from decomposers.loop import Iterate, Settings
+from decomposers.methods import make_method
+from decomposers.run import coordinate
+
+
+def trigger_instants(model: Any, rounds: int = 200, **options: Any) -> dict[str, list[int]]:
+    """The rounds in which each agent broadcasts, in the first `rounds` of `event-newton`.
+
+    `options` are the method's. The result suits `validation.plots.triggers`.
+    """
+    split = decompose(model)
+    sender = split.routes.slot_agent[split.routes.arc_slot]
+    instants: dict[str, list[int]] = {name: [] for name in split.names}
+
+    def note(iterate: Iterate) -> None:
+        for agent in np.unique(sender[iterate.estimate.memory["sent"] > 0]):
+            instants[split.names[agent]].append(iterate.round)
+
+    method = make_method("event-newton", options)
+    coordinate(split, method, Settings(max_rounds=rounds), observer=note)
+    return instants

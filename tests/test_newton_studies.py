@@ -1,0 +1,44 @@
+"""The studies of the event-triggered, double Newton and primal-dual papers, run quickly."""
+
+import pytest
+
+from validation.studies import find_studies
+
+
+def tables_of(study):
+    findings = find_studies(study)[0].run(True)
+    assert findings.figures
+    assert not any("nan" in claim.measured.split() for claim in findings.claims)
+    return findings.tables
+
+
+def test_event_triggers():
+    tables = tables_of("event-triggers")
+    sent = tables["to-reach"]["broadcasts"].droplevel("error")
+    assert sent["Newton, dynamic"] < min(sent["Newton, periodic"], sent["gradient, static"])
+    assert tables["printed-flows"]["time"].is_monotonic_increasing
+    layouts = tables["layouts"]
+    assert layouts["concentrators"].to_numpy() == pytest.approx(layouts["point to point"], abs=0.1)
+    perturbed = tables["perturbed-gains"]
+    assert perturbed["passed"].all()
+    assert perturbed["messages"].nunique() == len(perturbed)
+
+
+def test_energy_routers():
+    tables = tables_of("energy-routers")
+    layout, printed = tables["trading-layout"], tables["printed-scheme"]
+    assert layout["flow"].to_numpy() == pytest.approx(layout["Ipopt"], abs=0.05)
+    assert tables["three-times-the-size"]["passed"].all()
+    assert printed["status"].tolist() == ["stalled", "stalled", "converged"]
+    assert printed["passed"].tolist() == [False, False, True]
+    # From a separate implementation of the printed scheme.
+    assert printed.loc["costs alone", "objective"] == pytest.approx(-62995.87, abs=0.05)
+    assert printed.loc["costs alone", "worst unit"] == pytest.approx(34.9, abs=0.05)
+
+
+def test_storage_day():
+    tables = tables_of("storage-day")
+    day = tables["peak-shaving"]
+    assert day["demand"].max() == pytest.approx(2150, abs=0.1)
+    assert day["demand"].min() < day["generation"].min() < day["generation"].max() < 2100
+    assert (tables["relaxation"].loc["α = 1.2"] < tables["relaxation"].loc["α = 0.6"]).all()
