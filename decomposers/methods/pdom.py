@@ -25,6 +25,7 @@ from mesmodel.errors import CaseError
 from mesmodel.numeric.program import summed
 from mesmodel.numeric.terms import Array
 
+_STIFFNESS = 1e4  # a typical quantity of shortfall moves a price by this many typical ones
 _REVIEW = 10  # iterations
 _PROGRESS = 0.5  # trade is blocked unless the squared disagreement falls to this share
 _AGREED = 1e-20  # or is mere rounding
@@ -38,7 +39,7 @@ class Pdom(Method):
 
     radius: int = 1
     widen: bool = True
-    stiffness: float = 1e4  # a typical shortfall costs this many typical prices
+    stiffness: float | None = None
     max_size: int = 300_000  # variables and slots, in all areas together
 
     def __post_init__(self) -> None:
@@ -65,7 +66,7 @@ class Pdom(Method):
                 )
             flood = Flood(agents, links, max(int(reach), 1))
             degree = [len(area) for area in members]
-            areas = Areas(agents, members, flood.spread(degree), self.stiffness)
+            areas = Areas(agents, members, flood.spread(degree), self.stiffness or _STIFFNESS)
             can_widen, blocked, last_gap = self.widen and reach == radius, False, np.inf
             while not (blocked and can_widen):
                 for _ in range(_REVIEW):

@@ -88,13 +88,15 @@ def _claims(runs: pd.DataFrame, day: pd.DataFrame, marginal: pd.DataFrame) -> li
         Claim(
             "Answers against the central solver's",
             "almost the same",
-            f"{runs['passed'].sum()} of {len(runs)} runs pass validation, dispatch within {runs['dispatch error'].max():.0e}",
+            f"{runs['passed'].sum()} of {len(runs)} runs pass validation, "
+            f"dispatch within {runs['dispatch error'].max():.0e}",
         ),
         Claim("The turbines' marginal costs", "reach a consensus", f"within {spread:.0e}"),
         Claim(
             "Consumers' profit with demand response",
             "clearly greater",
-            f"{change('profit with', 'profit pro rata')} on a forecast shared by rating, {change('profit with', 'profit without')} on one shared optimally",
+            f"{change('profit with', 'profit pro rata')} on a forecast shared by rating, "
+            f"{change('profit with', 'profit without')} on one shared optimally",
         ),
         Claim(
             "Supply cost with demand response",

@@ -1,0 +1,76 @@
+"""The frame of the studies, its command, and the studies of Li and of Liu."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from mesmodel.errors import CaseError
+from validation.cli import main
+from validation.studies import Claim, Findings, find_studies
+
+
+def findings(value=1.0):
+    return Findings([Claim("a", "b", "c")], {"table": pd.DataFrame({"x": [value]})})
+
+
+def test_each_paper_has_a_study():
+    assert {study.paper for study in find_studies()} == {"000", "001", "002", "003", "004"}
+    assert {"li-functions", "li-microgrid"} <= {study.name for study in find_studies("004")}
+    assert find_studies("2") == find_studies("Liu_Hubs")
+
+
+def test_a_misspelt_study_gets_the_nearest_name(capsys):
+    assert main(["reproduce", "liu-hub"]) == 2
+    assert "liu-hubs" in capsys.readouterr().err
+
+
+def test_a_rerun_replaces_its_own_files_but_no_edited_one(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    findings(1.0).save(tmp_path)
+    findings(2.0).save(tmp_path)
+    assert pd.read_csv(tmp_path / "table.csv")["x"].tolist() == [2]
+    (tmp_path / "table.csv").write_text("edited")
+    with pytest.raises(CaseError, match="table.csv"):
+        findings(3.0).save(tmp_path)
+    assert (tmp_path / "table.csv").read_text() == "edited"
+    findings(3.0).save(tmp_path, overwrite=True)
+    assert pd.read_csv(tmp_path / "table.csv")["x"].tolist() == [3]
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_an_unusable_folder_is_refused_before_the_run(tmp_path, capsys):
+    (tmp_path / "file").write_text("mine")
+    assert main(["reproduce", "002", "--out", str(tmp_path / "file")]) == 2
+    assert "Cannot write" in capsys.readouterr().err
+
+
+def test_the_command_writes_the_hubs_study(tmp_path, capsys):
+    assert main(["reproduce", "002", "--quick", "--json", "--out", str(tmp_path)]) == 0
+    (study,) = json.loads(capsys.readouterr().out)["studies"].values()
+    folder = tmp_path / "liu-hubs"
+    assert len(study["claims"]) == len(pd.read_csv(folder / "claims.csv"))
+    assert (folder / "mismatch-by-round.png").read_bytes().startswith(b"\x89PNG")
+    history = pd.read_csv(folder / "mismatch-by-round.csv", dtype={"rho": str}).groupby("rho")
+    assert set(history.groups) == {"0.01", "0.1", "1", "5", "adapted"}
+    gas = history["gas mismatch"]
+    assert (gas.last().abs() < gas.first().abs() / 100).all()
+    assert history["error"].last().idxmin() == "adapted"
+
+
+def test_the_test_functions_are_solved_by_both_methods():
+    tables = find_studies("li-functions")[0].run(True).tables
+    ring = tables["tables-28-29"]
+    for after in ("after 10", "after 50"):
+        assert ring[after].round(4).tolist() == ring[f"printed {after}"].tolist()
+    assert tables["draws"]["both accurate"].tolist() == [True] * 4
+
+
+def test_demand_response_flattens_the_microgrids_day():
+    tables = find_studies("li-microgrid")[0].run(True).tables
+    assert tables["runs"]["passed"].all()
+    day = tables["day"]
+    assert day["supply cost with"].sum() < day["supply cost without"].sum()
+    assert (day["profit without"] > day["profit pro rata"]).all()
+    marginal = tables["marginal-costs"]
+    assert (marginal.std(axis=1) < 1e-3).all()
