@@ -248,6 +248,24 @@ def test_a_plain_pyomo_model_is_compared_by_its_variables(sense):
     assert f"need is {int(sense) * 13}, against {int(sense) * 12}" in complaints(wrong)
 
 
+def test_agents_that_meet_in_the_cost_alone_are_judged():
+    model = plain_model()
+    model.need.deactivate()
+    model.cost.expr += (model.site[0].x + model.site[1].x - 9) ** 2
+    assert validation.validate(model).passed
+    assert "would rather lower site[0].x" in complaints(
+        judge_claim(model, [(model.site[0].x, 0.1)])
+    )
+
+
+def test_a_system_is_built_and_extended_once_for_both_sides():
+    def cap(model):
+        model.cap = pyo.Constraint(expr=output(model, "a") <= 40)
+
+    report = validation.validate(System(pair()), extend=cap)
+    assert report.passed and report.reference.price_of("cap") == pytest.approx(-4)
+
+
 def test_agents_can_be_given():
     model = pyo.ConcreteModel()
     model.x = pyo.Var([1, 2], bounds=(0, 10))

@@ -9,10 +9,12 @@ from typing import Any
 
 from decomposers.method import Method
 from decomposers.methods import DEFAULT_METHOD, MethodLike, available_methods, make_method
+from decomposers.run import Runner
 from decomposers.run import solve as solve_by_agents
 from mesmodel.errors import CaseError, SolverError, UnsupportedModelError
 from mesmodel.reference import solve as solve_centrally
 from mesmodel.solution import Solution
+from mesmodel.system import System
 from validation.checks.judge import Judge, Verdict
 from validation.report import Report
 
@@ -29,7 +31,7 @@ def judge(
 def validate(
     model: Any, methods: MethodLike | Iterable[MethodLike] | None = None, **keywords: Any
 ) -> Report:
-    """Run Ipopt and each method on a model, and judge the methods' answers.
+    """Run Ipopt and each method on a model or a `System`, and judge the methods' answers.
 
     `methods` is a name, a `Method` class or instance, a list of those, or "all". The keywords
     are those of `decomposers.solve`; an option goes to each method that has it. A method that
@@ -38,10 +40,17 @@ def validate(
     """
     if methods is None:
         methods = keywords.pop("method", None)
+    if keywords.pop("events", None) is not None:
+        raise CaseError("A run with events has several optima. Use validation.validate_events.")
+    extend = keywords.pop("extend", None)
     own = set(inspect.signature(solve_by_agents).parameters) - {"method"}
     options = dict(keywords.pop("options", None) or {})
     options |= {key: keywords.pop(key) for key in list(keywords) if key not in own}
     chosen = _choose(methods, options)
+    Runner.of(DEFAULT_METHOD, keywords)  # a bad keyword must not wait for Ipopt
+    model = model.build() if isinstance(model, System) else model
+    if extend:
+        extend(model)
     reference = solve_centrally(model)
     decide = Judge(model, reference, agents=keywords.get("agents"))
     verdicts: dict[str, Verdict] = {}
@@ -93,7 +102,7 @@ def _choose(methods: Any, options: dict[str, Any]) -> dict[str, tuple[Method, bo
     return chosen
 
 
-def _settings(method: Method) -> dict[str, Any]:
+def _settings(method: Any) -> dict[str, Any]:
     """A method's options, and their defaults."""
     fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
     return {field.name: field.default for field in fields}
@@ -104,6 +113,6 @@ def _label(method: Method) -> str:
     changed = [
         f"{key}={getattr(method, key)}"
         for key, default in _settings(method).items()
-        if default is not dataclasses.MISSING and getattr(method, key) is not default
+        if default is not dataclasses.MISSING and repr(getattr(method, key)) != repr(default)
     ]
     return f"{method.name}({', '.join(changed)})" if changed else method.name

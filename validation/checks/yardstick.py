@@ -130,7 +130,8 @@ class Yardstick:
             for k in np.unique(family[self.priced])
         ]
         balance = self.model.component("balance") if self.info else None
-        self.is_balance = self.priced & [c.parent_component() is balance for c in constraints]
+        balances = np.array([c.parent_component() is balance for c in constraints], bool)
+        self.is_balance = self.priced & balances
         self._cells = [constraints[row].index() for row in np.flatnonzero(self.is_balance)]
 
     def _implied(self, row_sizes: Array, statistic: str) -> Array:

@@ -48,7 +48,11 @@ def colour(number: int) -> Any:
 def legend(ax: Axes, entries: Mapping[str, Any]) -> None:
     """A legend beside the axes, where it hides nothing."""
     if entries:
-        place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0), "borderaxespad": 0}
+        place: dict[str, Any] = {
+            "loc": "upper left",
+            "bbox_to_anchor": (1.01, 1.0),
+            "borderaxespad": 0,
+        }
         ax.legend(list(entries.values()), list(entries), frameon=False, fontsize="small", **place)
 
 

@@ -61,7 +61,8 @@ def flows(
         bend = 0.15 * parallel[frozenset(ends)] * (1 if ends[0] < ends[1] else -1)
         parallel[frozenset(ends)] += 1
         arrow = FancyArrowPatch(
-            *(place[end] for end in ends),
+            tuple(place[ends[0]]),
+            tuple(place[ends[1]]),
             arrowstyle="-|>" if len(lines) <= _MOST_ARROWS and abs(flow) > 1e-6 * peak else "-",
             connectionstyle=f"arc3,rad={bend}",
             color=RED if congested else GREY,
@@ -146,8 +147,10 @@ def _label(
     ax: Axes, point: Array, words: str, rise: float = 0, small: bool = False, boxed: bool = False
 ) -> None:
     box = {"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 1.0 if boxed else 0.6}
-    style = {"ha": "center", "va": "center", "fontsize": 6.5 if small else 9, "zorder": 4}
-    ax.annotate(words, tuple(point), (0, rise), textcoords="offset points", bbox=box, **style)
+    style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 6.5 if small else 9}
+    ax.annotate(
+        words, tuple(point), (0, rise), textcoords="offset points", bbox=box, zorder=4, **style
+    )
 
 
 def _layout(graph: nx.Graph) -> dict[Any, Array]:

@@ -50,6 +50,7 @@ def convergence(runs: Any, by: str = "round", *, ax: Axes | None = None) -> Axes
 
 
 def _histories(runs: Any) -> dict[str, pd.DataFrame]:
+    runs = getattr(runs, "run", runs)  # a report on events
     if hasattr(runs, "verdicts"):
         runs = {name: verdict.solution for name, verdict in runs.verdicts.items()}
     elif not isinstance(runs, Mapping):

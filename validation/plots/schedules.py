@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from mesmodel.info import info_of
 from mesmodel.solution import Solution
 from validation.plots import _axes
 from validation.plots._axes import MOST_NAMED, colour, text
@@ -26,7 +27,7 @@ def dispatch(
     """
     carrier = _axes.choose("carrier", carrier, solution.dispatch.columns.get_level_values(1))
     nets = solution.dispatch.xs(carrier, axis=1, level=1).fillna(0.0)
-    groups = _groups(nets, solution.components, MOST_NAMED * (2 if len(nets) == 1 else 1))
+    groups = _groups(nets, solution, MOST_NAMED * (2 if len(nets) == 1 else 1))
     # Supply and demand are added apart, so that they do not cancel within a group.
     parts = (nets.clip(lower=0.0), nets.clip(upper=0.0))
     sides = [part.T.groupby(groups, sort=False).sum().T for part in parts]
@@ -55,13 +56,15 @@ def dispatch(
     return ax
 
 
-def _groups(nets: pd.DataFrame, components: pd.DataFrame, most: int) -> dict[str, str]:
+def _groups(nets: pd.DataFrame, solution: Solution, most: int) -> dict[str, str]:
     """The label under which each unit is drawn."""
     if nets.shape[1] <= most:
         return {name: name for name in nets}
-    kinds = components.get("kind", components["body"]).loc[nets.columns]
-    if kinds.nunique() > 2 or nets.shape[1] > 3 * most:
-        return dict(kinds + " (" + kinds.map(kinds.value_counts()).astype(str) + ")")
+    # The tables do not say what kind a unit is, so only an answer that has its model can tell.
+    if info := info_of(solution._numbers.variables.model):
+        kinds = pd.Series({name: type(info.components[name]).__name__ for name in nets})
+        if kinds.nunique() > 2 or nets.shape[1] > 3 * most:
+            return dict(kinds + " (" + kinds.map(kinds.value_counts()).astype(str) + ")")
     largest = set(nets.abs().sum().nlargest(most - 1).index)
     others = f"{nets.shape[1] - len(largest)} others"
     return {name: name if name in largest else others for name in nets}
@@ -84,7 +87,7 @@ def prices(
     if len(table) == 1:
         return _prices_by_node(ax, series, quantity)
     if len(chosen) == 1 and series[chosen[0]].shape[1] <= MOST_NAMED:
-        series = {node: series[chosen[0]][[node]] for node in series[chosen[0]]}
+        series = {node: series[chosen[0]][[node]] for node in sorted(series[chosen[0]])}
     entries = {}
     for number, (name, frame) in enumerate(series.items()):
         edges, steps = _axes.over_time(ax, frame, solution.step_hours)
@@ -154,8 +157,8 @@ def state_of_charge(
         return ax
     entries = {}
     for number, (name, values) in enumerate(steps.items()):
-        style = {"marker": "." if len(steps) <= 48 else "", "clip_on": False}
-        (entries[text(name)],) = ax.plot(edges[1:], values, color=colour(number), **style)
+        line = ".-" if len(steps) <= 48 else "-"
+        (entries[text(name)],) = ax.plot(edges[1:], values, line, c=colour(number), clip_on=False)
     ax.set_ylabel(quantity)
     ax.set_ylim(_span(levels) if model is None else (0, 105))
     _axes.legend(ax, entries)
