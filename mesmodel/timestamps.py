@@ -25,6 +25,7 @@ _DAY = (
 _STAMP = re.compile(rf"{_DAY}(?:(?:t|,?\s+|_){_CLOCK})?", re.I)
 _ELAPSED = re.compile(rf"(?:(?P<days>\d+) days?,? )?{_CLOCK}", re.I)
 _DATE_LIKE = re.compile(r"\d[:/]\d|\d{4}-\d\d|\d\.\d+\.(\s|$)")
+_YEARS = range(1700, 2250)  # what every version of pandas can hold
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 # One zone for each common rule and offset of daylight saving time.
 _ZONES = (
@@ -143,7 +144,7 @@ def _midnight(match: re.Match[str], day_first: bool) -> datetime:
         year, month, day = c, a, b
     else:
         year, month, day = c, b, a
-    if len(year) not in (2, 4):
+    if len(year) != 2 and int(year) not in _YEARS:
         raise ValueError(year)
     number = int(month) if month.isdigit() else _MONTHS.index(month[:3].lower()) + 1
     century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900

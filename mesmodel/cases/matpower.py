@@ -183,7 +183,7 @@ def _refuse_what_would_be_missed(code: str, file: str) -> None:
     """The file is read and never run, so what only MATLAB would see must not pass unnoticed."""
     names = "|".join([*_COLUMNS, "baseMVA"])
     statements = re.finditer(
-        rf"(?:^|;)\s*(mpc\.({names})\b(\s*\(.*\))?\s*=(?!=)\s*(.))", code, re.M
+        rf"(?:^|;)[ \t]*(mpc\.({names})\b(\s*\(.*\))?\s*=(?!=)\s*(.))", code, re.M
     )
     seen = set()
     for statement in statements:

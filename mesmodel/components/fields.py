@@ -87,7 +87,8 @@ def columns_of(record: type) -> dict[str, Column]:
 
 @cache
 def _columns_of(record: type) -> dict[str, Column]:
-    columns, inherited = {}, {}
+    columns = {}
+    inherited: dict[str, Column] = {}
     for base in filter(dataclasses.is_dataclass, reversed(record.__bases__)):
         inherited |= columns_of(base)
     for field in dataclasses.fields(record):
