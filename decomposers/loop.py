@@ -110,7 +110,9 @@ class ShardRun:
         try:
             with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
                 self._iterate(is_interrupted)
-            status, notes = "stalled", [f"{self._method.name} ended before the agents agreed."]
+        except StopIteration as end:  # a method may return its reason
+            reason = end.value or f"{self._method.name} ended before the agents agreed."
+            status, notes = "stalled", [str(reason)]
         except RunOver:
             pass
         except KeyboardInterrupt:
@@ -130,8 +132,9 @@ class ShardRun:
             agents, trees, settings.tol, self._method.patience, settings.check_every, self._on_check
         )
         last_round = network.round
-        for estimate in self._method.iterate(agents, Links(network, trees)):
-            self._estimate = estimate
+        estimates = iter(self._method.iterate(agents, Links(network, trees)))
+        while True:
+            self._estimate = estimate = next(estimates)
             if network.round == last_round:  # the stop needs rounds, even if a method uses none
                 network.wait()
             last_round = network.round

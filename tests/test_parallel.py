@@ -9,6 +9,7 @@ import tempfile
 import threading
 import time
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import networkx as nx
@@ -124,6 +125,16 @@ class TestAnswers:
         assert 20 <= solution.rounds < 100_000
         assert solution.objective == pytest.approx(9257, rel=0.3)
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+    @pytest.mark.parametrize("workers", [1, 2])
+    def test_a_method_that_gives_up_says_why(self, workers):
+        class Quitter(ConsensusAdmm):
+            def iterate(self, agents, links):
+                yield from islice(super().iterate(agents, links), 5 if "g1" in agents.names else 50)
+                return "I give up."
+
+        solution = decomposers.solve(model_of(), Quitter, workers=workers)
+        assert (solution.status, solution.warnings[0]) == ("stalled", "I give up.")
 
     def test_a_local_failure_is_a_divergence_as_in_one_process(self):
         def overflow():

@@ -103,7 +103,8 @@ def _merged(shards: Sequence[Shard], outcomes: Sequence[Outcome]) -> Outcome:
     counts = [
         np.pad(o.message_counts, (0, length - len(o.message_counts)), "edge") for o in outcomes
     ]
-    worst = min(outcomes, key=lambda o: (_WORST_FIRST.index(o.status), not o.notes))
+    # A rank that ended the run has notes, and those that only followed it have none.
+    worst = min(outcomes, key=lambda o: (not o.notes, _WORST_FIRST.index(o.status)))
     return Outcome(
         status=worst.status,
         notes=worst.notes,
