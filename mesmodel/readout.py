@@ -28,8 +28,8 @@ COLUMNS = {
     "costs": ("name",),
 }
 _SERIES = {"storage_levels": "energy", "emissions": "emission", "hub_splits": "split"}
-_SUMS = (nodes.SumExpression, nodes.LinearExpression)
-_PRODUCTS = (nodes.ProductExpression, nodes.MonomialTermExpression)
+_SUMS = {nodes.SumExpression, nodes.LinearExpression}
+_PRODUCTS = {nodes.ProductExpression, nodes.MonomialTermExpression}
 
 
 def table(name: str, series: dict[Any, Any], labels: pd.Index) -> pd.DataFrame:
@@ -70,15 +70,18 @@ def read_tables(compiled: Compiled, row_prices: Array) -> dict[str, pd.DataFrame
 
 
 def components_table(rows: list[list[str]]) -> pd.DataFrame:
-    columns = ["name", "agent", "body", "carrier", "from", "to"]
+    columns = ["name", "kind", "agent", "body", "carrier", "from", "to"]
     return pd.DataFrame(rows, columns=columns, dtype=str).set_index("name")
 
 
 def _components(model: Any, info: ModelInfo) -> pd.DataFrame:
-    rows = [[name, unit.agent, unit.body, "", "", ""] for name, unit in blocks(model, "unit")]
+    rows = []
+    for name, block in blocks(model, "unit"):
+        kind = type(info.components.get(name, block)).__name__
+        rows.append([name, kind, block.agent, block.body, "", "", ""])
     for name, block in blocks(model, "line"):
         line = info.components[name]
-        rows.append([name, block.agent, block.body, line.carrier, line.from_, line.to])
+        rows.append([name, "Line", block.agent, block.body, line.carrier, line.from_, line.to])
     return components_table(rows)
 
 
@@ -119,15 +122,22 @@ def _evaluated(node: Any) -> Any:
     kind = node.__class__
     if kind is VarData:
         return node.value
-    if kind in native_numeric_types:
+    if kind is float:
         return node
     if kind in _PRODUCTS:
         left, right = node.args
         return (left if left.__class__ is float else _evaluated(left)) * _evaluated(right)
-    if kind in _SUMS:
-        return sum(map(_evaluated, node.args))
     if kind is ExpressionData:
         return _evaluated(node.expr)
+    if kind in _SUMS:
+        total = 0.0
+        for argument in node.args:
+            total += _evaluated(argument)
+        return total
+    if kind is nodes.PowExpression:
+        return _evaluated(node.args[0]) ** _evaluated(node.args[1])
+    if kind in native_numeric_types:
+        return node
     if node.is_expression_type() and kind is not nodes.Expr_ifExpression:
         return node._apply_operation([_evaluated(argument) for argument in node.args])
     return node(exception=False)

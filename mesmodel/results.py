@@ -133,6 +133,6 @@ def load_solution(path: str | PathLike[str]) -> Solution:
         **{name: stored.series(name, labels) for name in COLUMNS},
         warnings=[row[0] for row in stored.rows("warnings", 1)[1:]],
         history=stored.history(),
-        components=components_table(stored.rows("components", 6)[1:]),
+        components=components_table(stored.rows("components", 7)[1:]),
         _numbers=Numbers(variables, values, constraints, prices, spreads),
     )

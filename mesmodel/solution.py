@@ -62,13 +62,14 @@ class Solution:
     emissions: pd.DataFrame  # a rate
     hub_splits: pd.DataFrame  # the share of a hub's gas that goes to its CHP
     costs: pd.DataFrame  # each unit's and line's cost less utility, as a rate
-    components: pd.DataFrame  # each unit's and line's agent and body, and a line's carrier and ends
+    components: pd.DataFrame  # by name: kind, agent, body, and a line's carrier, from and to
     _numbers: Numbers
 
     @property
     def settlement(self) -> Settlement:
         """Payments, congestion rent, cost and surplus, by component, by agent and by body."""
-        return settle(self)
+        with PauseGC():  # a collection would walk the whole model
+            return settle(self)
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> Path:
         """Write a folder of CSV tables, or a workbook if the path ends in `.xlsx`."""

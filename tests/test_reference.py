@@ -161,6 +161,14 @@ def test_models_without_constraints(solve, cost, best):
     assert (m.x.value, m.y.value) == pytest.approx(best, rel=1e-6)
 
 
+def test_an_optimum_where_all_slopes_and_curvature_vanish(solve):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4))
+    m.total = pyo.Constraint(expr=sum(m.x.values()) == 6)
+    m.cost = pyo.Objective(expr=sum((m.x[i] - i) ** 4 for i in m.x))
+    assert list(solve(m).value_of(m.x)) == pytest.approx([0, 1, 2, 3], abs=2e-3)
+
+
 @pytest.mark.parametrize("radius", [1e-5, 1, 1e5])
 def test_a_ball_of_any_size(solve, radius):
     m = pyo.ConcreteModel()

@@ -106,6 +106,7 @@ def test_a_name_like_a_formula_stays_text(tmp_path):
 def test_version_1_still_loads():
     solution = mesmodel.load_solution(VERSION_1)
     assert solution.objective == pytest.approx(2600)
+    assert list(solution.components["kind"]) == ["Generator", "Generator", "Load", "Line"]
     assert solution.prices.index.equals(CLOCK_CHANGE)
     assert list(solution.dispatch["dear", "power"]) == pytest.approx([20, 30, 40, 10])
     assert solution.settlement.congestion_rent == pytest.approx(1800)

@@ -32,9 +32,9 @@ def describe(places: Places, conflicts: Iterable[Conflict], by: str = "by") -> l
     """One sentence for each thing that is missed, with its periods joined."""
     findings: dict[tuple[str, str], _Finding] = defaultdict(_Finding)
     for conflict in conflicts:
-        for subject, period, amount in _subjects(places, conflict):
-            findings[subject].amounts.append((period, amount))
-            findings[subject].conflicts[id(conflict)] = conflict
+        for key, period, amount in _subjects(places, conflict):
+            findings[key].amounts.append((period, amount))
+            findings[key].conflicts[id(conflict)] = conflict
     sentences = []
     for (subject, owner), finding in findings.items():
         amounts: dict[int | None, float] = defaultdict(float)

@@ -68,7 +68,9 @@ class _Hessians:
         self.rows, self.columns = distinct // width - 1, distinct % width
         first, second, *rest = np.split(places, np.cumsum([key.size for key in keys])[:-1])
         self.constant: Entries = (first, second, cost.data)
-        self.nodes = [n.reshape(g.columns.shape) for n, g in zip(rest, self.groups, strict=True)]
+        self.nodes: list[Array] = [
+            n.reshape(g.columns.shape) for n, g in zip(rest, self.groups, strict=True)
+        ]
         self.open = (box.low < box.high)[self.columns]  # the nodes that are not yet proved
         self.count = len(distinct)
         i, j, _ = self._joined([(*_pairs(n), np.ones(n.size * n.shape[1])) for n in self.nodes])
@@ -78,7 +80,7 @@ class _Hessians:
     def keep(self, still_open: Array) -> None:
         """Go on with these nodes alone, and the terms that touch them."""
         self.open = still_open
-        kept = [still_open[nodes].any(axis=1) for nodes in self.nodes]
+        kept = [np.asarray(still_open[nodes].any(axis=1)) for nodes in self.nodes]
         self.groups = [g.select(k) for g, k in zip(self.groups, kept, strict=True) if k.any()]
         self.nodes = [n[k] for n, k in zip(self.nodes, kept, strict=True) if k.any()]
 

@@ -21,6 +21,7 @@ _STATUSES = {
     2: "Infeasible_Problem_Detected",
     3: "Search_Direction_Becomes_Too_Small",
     4: "Diverging_Iterates",
+    5: "Diverging_Multipliers",  # stopped by `intermediate`
     -1: "Maximum_Iterations_Exceeded",
     -2: "Restoration_Failed",
     -3: "Error_In_Step_Computation",
@@ -51,7 +52,8 @@ def find_backend(name: str | None) -> Backend:
 class _Callbacks:
     """The functions that cyipopt asks for, by the names it gives them."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, unguarded: bool) -> None:
+        self._unguarded = unguarded
         self._program = program
         self.objective = program.cost
         self.gradient = program.gradient
@@ -60,6 +62,11 @@ class _Callbacks:
         i, j = program.hessian_entries
         self._below = i >= j
         self._hessian = Pattern(i[self._below], j[self._below], (program.size, program.size))
+
+    def intermediate(self, *progress: float) -> bool:
+        """Mehrotra's method never gives up, so stop it once its multipliers have blown up."""
+        dual_infeasibility = progress[4]
+        return not (self._unguarded and dual_infeasibility > 1e13)
 
     def jacobianstructure(self) -> tuple[Array, Array]:
         return self._jacobian.rows, self._jacobian.columns
@@ -81,7 +88,7 @@ def _with_cyipopt(program: Program, start: Array, settings: Mapping[str, Any]) -
     problem = cyipopt.Problem(
         n=program.size,
         m=program.row_count,
-        problem_obj=_Callbacks(program),
+        problem_obj=_Callbacks(program, settings.get("mehrotra_algorithm") == "yes"),
         lb=program.lower,
         ub=program.upper,
         cl=program.row_lower,

@@ -158,7 +158,10 @@ def _row_sizes(program: Program, x: Array, columns: Array) -> Array:
 
 def _cost_slopes(program: Program, x: Array, columns: Array) -> Array:
     curvature = np.abs(program.constant_hessian.diagonal()) * columns
-    slopes = np.abs(program.linear) + curvature + np.abs(program.term_gradient(x))
+    # A term may be flat just at x, as a fourth power is at its least.
+    nearby = np.clip(x + 0.05 * columns, program.lower, program.upper)
+    curved = np.fmax(np.abs(program.term_gradient(x)), _known(program.term_gradient(nearby)))
+    slopes = np.abs(program.linear) + curvature + curved
     return np.where(program.lower < program.upper, slopes * columns, 0.0)
 
 
