@@ -1,4 +1,4 @@
-"""The projected Newton step of the two Newton methods, and the gradient step that they beat."""
+"""The projected Newton step of the two Newton methods, and the gradient step as their baseline."""
 
 from __future__ import annotations
 
@@ -27,6 +27,9 @@ class Descent:
     H is the cost's Hessian. Without `curvature` it is one multiple of the identity for all
     agents, in the typical units of their rows: the least that keeps each of them stable.
     """
+
+    _curvature: sparse.sparray  # H
+    _proximal: Array | None  # the ρ in the projector's metric, or None once H has changed
 
     def __init__(self, agents: Agents, links: Links, curvature: bool) -> None:
         self.x = agents.start
@@ -97,7 +100,7 @@ class Descent:
             self._take_curvature()
 
     def _take_curvature(self) -> None:
-        self._proximal: Array | None = None
+        self._proximal = None
         self._curvature = self._hessian()
         self._modulus = self._assumed = self._moduli.of(self._curvature)
         if self._common is not None:

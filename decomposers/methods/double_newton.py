@@ -1,4 +1,4 @@
-"""Newton descent for participants and lines: (37) to (46) of Li, Gao, Gao, Zhang and Zhou.
+"""Newton descent for participants and lines: (37) to (46) of Y. Li et al.
 
 Each slot holds a price y, and each end of a link the trade v that it has built up. With a prime
 for the far end:

@@ -1,4 +1,4 @@
-"""Newton descent with event-triggered broadcasts: (33) to (37) of Li, Gao, Gao, Zhang and Zhou.
+"""Newton descent with event-triggered broadcasts: (33) to (37) of Y. Li et al.
 
 Each slot holds a price y and an integral z. A hat marks what was last broadcast, a prime the far
 end of a link, and a the link's weight:
@@ -61,6 +61,7 @@ class Trigger:
 class EventNewton(Method):
     name = "event-newton"
     needs_reliable_links = True  # silence means "no change", so a loss goes unnoticed
+    patience = 8000  # on a long chain of agents, z takes thousands of rounds to build up
 
     trigger: str = "dynamic"
     curvature: bool = True
@@ -89,7 +90,7 @@ class EventNewton(Method):
         (far_degree,), _ = links.exchange(agents.degree[at])
         weight = np.minimum(agents.degree[at], far_degree)
         total_weight = agents.over_arcs(weight)
-        first = first_gain(agents, self.gain) / np.sqrt(agents.degree)
+        first = first_gain(agents, self.gain) / (1 if self.gain else np.sqrt(agents.degree))
         tuner = Tuner(first, agents.typical_quantity, _BALANCE)
         z, gain = _recall(agents, "integral", 0.0), _recall(agents, "gain", first)
         y, injection = agents.start_price, agents.injection(agents.start)

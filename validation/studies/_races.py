@@ -78,7 +78,7 @@ class PrintedFlow(Method):
 
     ẋ = Γ(H⁻¹·(y − ∇f)),   ẏ = −ϖ·L·(y + z) − g,   ż = ϖ·L·y
 
-    Nothing is scaled or tuned, and H is the identity without `curvature`.
+    ϖ is 4, nothing is scaled or tuned, and H is the identity without `curvature`.
     """
 
     name = "printed-flow"

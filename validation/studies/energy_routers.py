@@ -17,13 +17,12 @@ from decomposers.run import solve as solve_by_agents
 from mesmodel.cases import read_case
 from mesmodel.components import Line
 from mesmodel.reference import solve
-from mesmodel.solution import Solution
 from mesmodel.synthetic import make_district
 from mesmodel.system import System
 from validation import plots
 from validation.studies._findings import Claim, Findings
 from validation.studies._races import Course, against, draw_errors, printed_flows, to_reach
-from validation.verdict import Verdict, judge
+from validation.verdict import judge
 
 PAPER = "001"
 
@@ -41,14 +40,27 @@ def run(quick: bool) -> Findings:
     return findings
 
 
-def _judged(model: Any, **options: Any) -> Verdict:
-    solution = solve_by_agents(model, DoubleNewton(**options), progress=False)
-    return judge(model, solution, solve(model))
+class _Trial:
+    """A run of the method beside Ipopt's answer."""
 
+    def __init__(self, model: Any, feedback: bool = True) -> None:
+        self.solution = solve_by_agents(model, DoubleNewton(feedback), progress=False)
+        self.best = solve(model)
+        self.verdict = judge(model, self.solution, self.best)
 
-def _outcome(verdict: Verdict) -> str:
-    word = "passes" if verdict.passed else "fails"
-    return f"{word} validation in {verdict.solution.rounds:,} rounds"
+    def outcome(self) -> str:
+        word = "passes" if self.verdict.passed else "fails"
+        return f"{word} validation in {self.solution.rounds:,} rounds"
+
+    def gaps(self) -> dict[str, Any]:
+        return {
+            "status": self.solution.status,
+            "passed": self.verdict.passed,
+            "objective": self.solution.objective,
+            "optimum": self.best.objective,
+            "worst unit": (self.solution.dispatch - self.best.dispatch).abs().max().max(),
+            "worst violation": self.verdict.measures["violation"],
+        }
 
 
 def _compare_steps(findings: Findings, course: Course, quick: bool) -> None:
@@ -82,9 +94,9 @@ def _compare_steps(findings: Findings, course: Course, quick: bool) -> None:
 
 def _trade(findings: Findings, system: System) -> None:
     model = system.build()
-    verdict, best = _judged(model), solve(model)
+    trial = _Trial(model)
     table = pd.DataFrame(
-        {"flow": verdict.solution.flows.iloc[0], "Ipopt": best.flows.iloc[0]}
+        {"flow": trial.solution.flows.iloc[0], "Ipopt": trial.best.flows.iloc[0]}
     ).rename_axis("line")
     table["limit"] = [model.case_info.components[name].max[0] for name in table.index]
     full = (table["flow"].abs() > 0.9999 * table["limit"]).sum()
@@ -93,41 +105,41 @@ def _trade(findings: Findings, system: System) -> None:
         Claim(
             "The trading layout on the lines",
             "that of a central solver",
-            f"{_outcome(verdict)}; flows within {(table['flow'] - table['Ipopt']).abs().max():.4f}"
+            f"{trial.outcome()}; flows within {(table['flow'] - table['Ipopt']).abs().max():.4f}"
             f" MW of Ipopt's, with {full} of {len(table)} lines at their limits",
         )
     )
     findings.figures["trading-layout"] = figure = Figure(figsize=(15, 4), layout="constrained")
     for ax, carrier in zip(figure.subplots(1, 3), _CARRIERS, strict=True):
-        plots.flows(model, verdict.solution, carrier, ax=ax)
+        plots.flows(model, trial.solution, carrier, ax=ax)
 
 
 def _day(findings: Findings, hours: int) -> None:
     day = read_case("five-bodies-day-lines").window(0, hours)
-    verdict = _judged(day.build())
+    trial = _Trial(day.build())
     hourly = rolling_horizon(day, 1, method=DoubleNewton(), progress=False)
     rounds = hourly.windows["rounds"]
-    findings.tables |= {"day-hour-by-hour": hourly.windows, "day-flows": verdict.solution.flows}
+    findings.tables |= {"day-hour-by-hour": hourly.windows, "day-flows": trial.solution.flows}
     findings.claims.append(
         Claim(
             f"{hours} hours",
             "each hour converges from the one before",
             f"{(hourly.windows['status'] == 'converged').sum()} of {hours} converge, in "
-            f"{rounds.min():,} to {rounds.max():,} rounds; solved at once, it {_outcome(verdict)}",
+            f"{rounds.min():,} to {rounds.max():,} rounds; solved at once, it {trial.outcome()}",
         )
     )
     findings.figures["day"] = figure = Figure(figsize=(9, 10), layout="constrained")
     for ax, carrier in zip(figure.subplots(3), _CARRIERS, strict=True):
-        plots.dispatch(verdict.solution, carrier, ax=ax)
+        plots.dispatch(trial.solution, carrier, ax=ax)
 
 
 def _triple(findings: Findings, bodies: int, seeds: int) -> None:
     rows = []
     for size in (bodies, 3 * bodies):
         for seed in range(seeds):
-            verdict = _judged(make_district(size, 1, seed=seed).build())
-            solution = verdict.solution
-            rows.append((size, seed, verdict.passed, solution.rounds, solution.messages))
+            trial = _Trial(make_district(size, 1, seed=seed).build())
+            solution = trial.solution
+            rows.append((size, seed, trial.verdict.passed, solution.rounds, solution.messages))
     table = pd.DataFrame(rows, columns=["bodies", "seed", "passed", "rounds", "messages"])
     findings.tables["three-times-the-size"] = table.set_index(["bodies", "seed"])
     small, large = table.groupby("bodies")["rounds"].median()
@@ -148,17 +160,6 @@ def _with_lines(system: System, **fields: float) -> System:
     return changed
 
 
-def _gaps(solution: Solution, best: Solution, verdict: Verdict) -> dict[str, Any]:
-    return {
-        "status": solution.status,
-        "passed": verdict.passed,
-        "objective": solution.objective,
-        "optimum": best.objective,
-        "worst unit": (solution.dispatch - best.dispatch).abs().max().max(),
-        "worst violation": verdict.measures["violation"],
-    }
-
-
 def _without_feedback(findings: Findings, system: System) -> None:
     variants = {
         "costs and limits": system,
@@ -167,9 +168,7 @@ def _without_feedback(findings: Findings, system: System) -> None:
     }
     rows = {}
     for label, variant in variants.items():
-        model = variant.build()
-        verdict = _judged(model, feedback=False)
-        rows[label] = row = _gaps(verdict.solution, solve(model), verdict)
+        rows[label] = row = _Trial(variant.build(), feedback=False).gaps()
         findings.claims.append(
             Claim(
                 f"The printed scheme, on lines with {label}",

@@ -51,13 +51,13 @@ def _compare_flows(findings: Findings, course: Course, accuracy: float) -> None:
     newton, gradient = table["time"]
     findings.claims.append(
         Claim(
-            f"Newton against gradient, as printed, to {accuracy:g}",
+            f"Newton against gradient, unscaled, to {accuracy:g}",
             "11 s against 50 s: 4.5 times",
             f"{against(newton, gradient, 'time units')}: {gradient / newton:.1f} times",
         )
     )
     findings.figures["printed-flows"] = figure = Figure(figsize=(6, 4), layout="constrained")
-    draw_errors(figure.subplots(), flows, "time", "The equations as printed")
+    draw_errors(figure.subplots(), flows, "time", "Unscaled, in short steps")
 
 
 def _compare_triggers(findings: Findings, course: Course, accuracies: list[float]) -> None:

@@ -32,7 +32,7 @@ _HOUR = 17  # the paper's hour 18
 def run(quick: bool) -> Findings:
     system, findings = read_case("new-england-day"), Findings()
     model = system.build()
-    solution = _solved(system, model)
+    solution = _solved(model)
     _check_optimum(findings, model, solution)
     _shave_peaks(findings, system, solution)
     _price_emissions(findings, system, solution)
@@ -45,11 +45,11 @@ def run(quick: bool) -> Findings:
     return findings
 
 
-def _solved(system: System, model: Any = None) -> Solution:
-    return solve_by_agents(model or system.build(), PrimalDual(), progress=False)
+def _solved(model: Any) -> Solution:
+    return solve_by_agents(model, PrimalDual(), progress=False)
 
 
-def _names(system: System, kind: type) -> list[str]:
+def _names(system: System, kind: type[Generator | Storage]) -> list[str]:
     return [part.name for part in system if isinstance(part, kind)]
 
 
@@ -101,7 +101,7 @@ def _shave_peaks(findings: Findings, system: System, solution: Solution) -> None
 def _price_emissions(findings: Findings, system: System, solution: Solution) -> None:
     careless = system.copy()
     careless.emission_price = 0.0
-    priced, free = (run.emissions.sum().sum() for run in (solution, _solved(careless)))
+    priced, free = (run.emissions.sum().sum() for run in (solution, _solved(careless.build())))
     findings.claims.append(
         Claim(
             "Emissions, with their cost against without",
