@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property
@@ -117,7 +117,7 @@ class Decomposition:
         number: dict[Hashable, int] = {}
         kinds = np.zeros(self.lifted.program.row_count, int)
         rows = np.flatnonzero(self.lifted.row_owner == COUPLING).tolist()
-        families = [self._family(row) for row in rows]
+        families = list(self._families(rows))
         sizes = Counter(families)
         for row, family in zip(rows, families, strict=True):
             # A short list of constraints may mix units, so each of its rows stands alone.
@@ -125,16 +125,18 @@ class Decomposition:
             kinds[row] = number.setdefault(self.row_name(row) if mixed else family, len(number))
         return list(number), kinds
 
-    def _family(self, row: int) -> tuple[str, ...]:
+    def _families(self, rows: list[int]) -> Iterator[tuple[str, ...]]:
         compiled = self.compiled
-        if row >= len(compiled.constraints):
-            _, origin, _ = self.lifted.added_rows[row - len(compiled.constraints)]
-            return ("tie", compiled.variables[origin].parent_component().name)
-        constraint = compiled.constraints[row]
-        component = constraint.parent_component()
-        if component.local_name in _BY_CARRIER and info_of(component.parent_block()):
-            return (component.local_name, constraint.index()[1])
-        return ("list" if type(component).__name__ == "ConstraintList" else "", component.name)
+        known: dict[int, tuple[str, ...]] = {}  # Pyomo's names are slow to look up
+        for row in rows:
+            if row >= len(compiled.constraints):
+                _, origin, _ = self.lifted.added_rows[row - len(compiled.constraints)]
+                member = compiled.variables[origin]
+            else:
+                member = compiled.constraints[row]
+            component = member.parent_component()
+            family = known.get(id(component)) or known.setdefault(id(component), _family(component))
+            yield (family[1], member.index()[1]) if family[0] == "by carrier" else family
 
     def _headline(self) -> str:
         rows = int((self.lifted.row_owner == COUPLING).sum())
@@ -170,6 +172,12 @@ def decompose(
         topology = Topology.of(links)
         routes = find_routes(links, topology, rows_of)
     return Decomposition(compiled, doubts, names, lifted, topology, routes)
+
+
+def _family(component: Any) -> tuple[str, str]:
+    if info_of(component.parent_block()) and component.local_name in _BY_CARRIER:
+        return "by carrier", component.name
+    return "list" if type(component).__name__ == "ConstraintList" else "", component.name
 
 
 def _refuse_false_constants(compiled: Compiled, lifted: Lifted) -> None:

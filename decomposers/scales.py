@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,7 +47,12 @@ def agree_on_scales(shard: Shard, trees: Trees) -> Scales:
     free = program.lower < program.upper
     least = np.abs(np.clip(0.0, program.lower, program.upper))
     forced = largest(slots, weight * least[columns], slot_count) + np.abs(shard.share)
-    quantity = np.maximum(largest(slots, weight * reach[columns], slot_count), forced)
+    # A bound such as 1e9 says less about a quantity than the cost or the right-hand side does.
+    bends = (slope > 0) & (curvature > 0)
+    extent = np.where(bends, np.minimum(reach, 100 * slope / np.where(bends, curvature, 1)), reach)
+    quantity = largest(slots, weight * extent[columns], slot_count)
+    quantity = quantity.clip(forced, np.where(shard.share != 0, 1000 * forced, np.inf))
+    sloped = largest(slots, (slope * free)[columns], slot_count) > 0
     # A cost that is flat at zero still has a slope at the sizes that the variable takes.
     typical = np.where(reach > 0, reach / 2, 0.0)
     typical[columns] = np.where(reach[columns] > 0, typical[columns], forced[slots] / weight)
@@ -54,15 +60,19 @@ def agree_on_scales(shard: Shard, trees: Trees) -> Scales:
     price = largest(slots, slope[columns] / weight, slot_count)
     stiffness = largest(slots, (curvature * free)[columns] / weight**2, slot_count)
 
-    def by_kind(values: Array, fold: object = summed) -> Array:
+    def by_kind(values: Array, fold: Callable[..., Array] = summed) -> Array:
         place = shard.slot_kind * len(shard.names) + shard.slot_agent
         shape = (shard.kind_count, len(shard.names))
-        return fold(place, values, shape[0] * shape[1]).reshape(shape)  # type: ignore[operator]
+        return fold(place, values, shape[0] * shape[1]).reshape(shape)
 
     votes = []
     for hint in (quantity, price, stiffness):
         votes += [by_kind(hint > 0), by_kind(np.log(np.where(hint > 0, hint, 1.0)))]
-    votes += [by_kind(np.where(quantity > 0, quantity, np.inf) ** -0.5), by_kind(forced)]
+    votes += [
+        by_kind(np.where(quantity > 0, quantity, np.inf) ** -0.5),
+        by_kind(forced),
+        by_kind(sloped),
+    ]
     totals, most_forced = trees.agree(np.concatenate(votes), by_kind(forced, largest))
     return _scales(totals.reshape(len(votes), -1), most_forced)
 
@@ -75,7 +85,7 @@ def _scales(totals: Array, most_forced: Array) -> Scales:
         ceiling = 10 * np.maximum((count / inverse_roots) ** 2, most_forced)
         quantity = np.clip(quantity, forced / count, ceiling)
     quantity = np.where(np.isnan(quantity), price / stiffness, quantity)
-    price = np.where(np.isnan(price), quantity * stiffness, price)
+    price = np.where((totals[8] == 0) & ~np.isnan(quantity), quantity * stiffness, price)
     values = quantity * price
     known = values[~np.isnan(values)]
     money = float(np.exp(np.log(known).mean())) if len(known) else 1.0

@@ -26,6 +26,9 @@ _VERDICTS = ("converged", "stalled", "diverged")
 # A row is measured against its own size and price, within these multiples of the typical ones.
 _QUANTITY_RANGE = (1e-3, 10.0)
 _LEAST_PRICE = 0.1
+# Where next to nothing is traded, or it is next to free, these multiples count as none.
+_NEGLIGIBLE = 1e-5
+_FAINT = 1e-2
 _RUNAWAY = 1e9  # times the typical price or quantity
 _PROGRESS = 0.9
 
@@ -113,7 +116,7 @@ class Stop:
         volume = self._magnitudes @ np.abs(x) + np.abs(agents.share)
         value = volume * np.maximum(np.abs(price), _LEAST_PRICE * agents.typical_price)
         runaway = np.maximum(np.abs(price) / agents.typical_price, volume / agents.typical_quantity)
-        sums, maxima = np.zeros((3, count)), np.zeros((4, count))
+        sums, maxima = np.zeros((3, count)), np.zeros((4 + 4 * shard.kind_count, count))
         sums[0, 0] = agents.program.cost(x)  # for the history alone
         sums[1] = summed(agents.slot_agent, value, count)
         maxima[0] = self._local_violation(x)
@@ -121,15 +124,18 @@ class Stop:
         maxima[3] = largest(agents.slot_agent, runaway, count)
         overall = Fold(self._trees, ("agents", round_), shard.agent_tree, sums, maxima)
         overall.awaited += self._rows_rooted
-        overall.start(lambda _, figures: self._judge(round_, *figures[:, 0].tolist()))
+        overall.start(lambda _, figures: self._judge(round_, figures[:, 0]))
 
         def at_row_roots(slots: Array, figures: Array) -> None:
-            mismatch, highest, minus_lowest, size = np.abs(figures[0]), *figures[1:]
-            level = np.maximum(np.abs(highest), np.abs(minus_lowest))
-            level = np.maximum(level, _LEAST_PRICE * agents.typical_price[slots])
-            size = size.clip(*np.outer(_QUANTITY_RANGE, agents.typical_quantity[slots]))
-            report = np.zeros((7, len(slots)))
-            report[2:5] = mismatch * level, mismatch / size, (highest + minus_lowest) / level
+            total, highest, minus_lowest, largest_part = figures
+            mismatch, spread = np.abs(total), highest + minus_lowest
+            largest_price = np.maximum(np.abs(highest), np.abs(minus_lowest))
+            level = np.maximum(largest_price, _LEAST_PRICE * agents.typical_price[slots])
+            size = largest_part.clip(*np.outer(_QUANTITY_RANGE, agents.typical_quantity[slots]))
+            report = np.zeros((len(sums) + len(maxima), len(slots)))
+            report[2:5] = mismatch * level, mismatch / size, spread / level
+            places = 7 + 4 * agents.slot_kind[slots] + np.arange(4)[:, None]
+            report[places, np.arange(len(slots))] = mismatch, largest_part, spread, largest_price
             overall.add(agents.slot_agent[slots], report)
 
         extremes = np.array([price, -price, volume])
@@ -161,8 +167,22 @@ class Stop:
         residual[program.lower == program.upper] = 0.0
         return largest(agents.variable_agent, residual, len(agents.names))
 
-    def _judge(self, round_: int, *figures: float) -> None:
-        cost, traded, unpaid, balance, agreement, stationarity, runaway = figures
+    def _by_kind(self, figures: Array) -> tuple[float, float]:
+        """Balance and agreement against what each kind of row now carries and costs.
+
+        This guards against typical sizes that are far too large, as from bounds such as 1e9.
+        """
+        mismatch, size, spread, level = figures.reshape(-1, 4).T
+        scales = self._agents.scales
+        size = np.maximum(size, _NEGLIGIBLE * scales.quantity)
+        # A kind of row that does not bind has no price of its own to be measured against.
+        implied = np.minimum((size * level).max(initial=0) / size, scales.price)
+        level = np.maximum(level, _LEAST_PRICE * np.maximum(implied, _FAINT * scales.price))
+        return (mismatch / size).max(initial=0), (spread / level).max(initial=0)
+
+    def _judge(self, round_: int, figures: Array) -> None:
+        cost, traded, unpaid, balance, agreement, stationarity, runaway = figures[:7].tolist()
+        balance, agreement = np.maximum([balance, agreement], self._by_kind(figures[7:])).tolist()
         # The mismatch also shifts the cost, by its value. Both sides of a trade are in `traded`.
         balance = max(balance, 8 * unpaid / traded if traded else 0.0)
         check = Check(round_, cost, balance, agreement, stationarity)

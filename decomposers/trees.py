@@ -75,7 +75,7 @@ class Fold:
         self, trees: Trees, subject: Hashable, forest: Forest, sums: Array, maxima: Array
     ) -> None:
         self._trees, self._subject, self._forest = trees, subject, forest
-        self._figures = np.concatenate([sums, maxima], dtype=float)
+        self._figures = np.ascontiguousarray(np.concatenate([sums, maxima]), dtype=float)
         self._sum_count = len(sums)
         self._open = len(forest.ids)
         self.awaited = forest.child_count.copy()
@@ -88,8 +88,10 @@ class Fold:
 
     def add(self, nodes: Array, figures: Array) -> None:
         """Take in one awaited report for each of `nodes`."""
-        for k, (kept, new) in enumerate(zip(self._figures, figures, strict=True)):
-            (np.add if k < self._sum_count else np.maximum).at(kept, nodes, new)
+        places = (np.arange(len(figures))[:, None] * len(self.awaited) + nodes).ravel()
+        split, kept, new = self._sum_count * len(nodes), self._figures.ravel(), figures.ravel()
+        np.add.at(kept, places[:split], new[:split])
+        np.maximum.at(kept, places[split:], new[split:])
         reports = np.bincount(nodes, minlength=len(self.awaited))
         self.awaited -= reports
         self._report(np.flatnonzero((self.awaited == 0) & (reports > 0)))

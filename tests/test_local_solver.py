@@ -43,8 +43,8 @@ def assert_matches_ipopt(agents, seed):
 @pytest.mark.parametrize("linear", [False, True])
 @pytest.mark.parametrize(
     "limits",
-    [{"_SMALLEST_BATCH": 1}, {"_SMALLEST_BATCH": 10**6}, {"_LARGEST_DENSE": 0}],
-    ids=["batched", "daqp", "piqp"],
+    [{"_SMALLEST_BATCH": 1}, {"_SMALLEST_BATCH": 10**6}, {"LARGEST_DENSE": 0, "_WIDEST_BAND": 0}],
+    ids=["banded", "daqp", "piqp"],
 )
 def test_each_engine_agrees_with_ipopt(limits, linear, monkeypatch):
     for name, value in limits.items():

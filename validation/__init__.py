@@ -1,13 +1,32 @@
 """Check distributed answers against Ipopt's, and show them."""
 
-from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
-_HOMES = {"validate": "verdict", "Report": "verdict", "benchmark": "benchmarks"}
-__all__ = list(_HOMES)
+from mesmodel._lazy import lazy_names
 
+if TYPE_CHECKING:
+    from validation import plots
+    from validation.benchmarks import benchmark
+    from validation.stretches import validate_events
+    from validation.verdict import Judge, Report, Verdict, judge, validate
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+__all__ = [
+    "Judge",
+    "Report",
+    "Verdict",
+    "benchmark",
+    "judge",
+    "plots",
+    "validate",
+    "validate_events",
+]
+
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "benchmarks": "benchmark",
+        "stretches": "validate_events",
+        "verdict": "Judge Report Verdict judge validate",
+        "": "plots",
+    },
+)

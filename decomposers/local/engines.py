@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import daqp
@@ -20,6 +21,7 @@ from mesmodel.numeric.program import Pattern
 from mesmodel.numeric.terms import Array
 
 FEASIBILITY = 1e-10
+LARGEST_DENSE = 200  # variables of one piece
 _DAQP_INFINITY = 1e30
 _DAQP_EQUALITY = 5
 
@@ -98,14 +100,14 @@ class DenseEngine(Engine):
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self._spans = [batch.spans(piece) for piece in range(len(batch.starts) - 1)]
+        self._spans = cache(batch.spans)
         self._workspaces: dict[int, Any] = {}
 
     def reload(self, pieces: Array, rows_too: bool) -> None:
         batch = self.batch
         for piece in pieces.tolist():
             if piece in self._workspaces and not rows_too:
-                columns = self._spans[piece][0]
+                columns = self._spans(piece)[0]
                 hessian = _block(batch.hessian_pattern, batch.hessian, columns, columns, True)
                 if self._workspaces[piece].update(H=hessian) >= 0:
                     continue
@@ -114,7 +116,7 @@ class DenseEngine(Engine):
     def solve(self, q: Array, pieces: Array) -> list[int]:
         batch, failed = self.batch, []
         for piece in pieces.tolist():
-            columns, rows = self._spans[piece]
+            columns, rows = self._spans(piece)
             workspace, flag = self._workspaces.get(piece), -1
             if workspace is not None:
                 workspace.update(f=q[columns])
@@ -131,7 +133,7 @@ class DenseEngine(Engine):
         return failed
 
     def _set_up(self, piece: int, q: Array) -> Any:
-        batch, (columns, rows) = self.batch, self._spans[piece]
+        batch, (columns, rows) = self.batch, self._spans(piece)
         hessian, matrix = batch.blocks(piece, dense=True)
         lower = np.append(batch.lower[columns], batch.row_lower[rows]).clip(min=-_DAQP_INFINITY)
         upper = np.append(batch.upper[columns], batch.row_upper[rows]).clip(max=_DAQP_INFINITY)
@@ -146,7 +148,7 @@ class DenseEngine(Engine):
 
 
 class SparseEngine(Engine):
-    """PIQP, for long horizons."""
+    """PIQP, for large pieces."""
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)

@@ -56,11 +56,12 @@ class Group:
         constant = program.constant_hessian
         self._term_places = pattern.place[constant.nnz : len(i)]
         self._constant = summed(pattern.place[: constant.nnz], constant.data, len(pattern))
-        self._diagonal = pattern.place[len(pattern.place) - program.size :]
+        self.diagonal = pattern.place[len(pattern.place) - program.size :]
         self._entry_piece = self._piece[pattern.rows]
         self._entry_scale = (self._size / self._worth)[pattern.rows] * self._size[pattern.columns]
         self._fixed, self._bent = self._constant, np.zeros(len(pattern))
         self._stale = np.ones(len(labels), bool)
+        self._slope = self._slope_at = np.empty(0)  # the latest gradient of the nonlinear costs
         self._is_nonlinear = bool(program.cost_terms or program.row_terms)
 
         row_pattern = Pattern(*program.jacobian_entries, (program.row_count, program.size))
@@ -120,9 +121,9 @@ class Group:
             )
             self._bent_matrix = self.pattern.matrix(self._bent)
         hessian = (self._fixed + self._bent) * self._entry_scale
-        steepest = np.maximum(self._worst(hessian[self._diagonal]), _FLAT)
+        steepest = np.maximum(self._worst(hessian[self.diagonal]), _FLAT)
         batch.hessian[:] = hessian / steepest[self._entry_piece]
-        batch.hessian[self._diagonal] += _PULL
+        batch.hessian[self.diagonal] += _PULL
         unit = steepest[self._piece] * self._worth  # of the engine's cost
         self._to_engine = self._size / unit
         self._pull = _PULL * unit / self._size**2
@@ -155,7 +156,7 @@ class Group:
         program, anchor = self._program, self.x
         open_ = np.ones(len(self._pieces), bool)
         failed: list[int] = []
-        slope = program.term_gradient(anchor)
+        slope = self._slope if self._slope_at is anchor else program.term_gradient(anchor)
         for attempt in range(_MOST_MODELS):
             stale = open_ & (self._stale | self._always_refresh | (attempt > 1))
             if stale.any():
@@ -173,14 +174,14 @@ class Group:
             open_ &= ~self._is_accurate(error, before, anchor)
             if not open_.any():
                 break
-        self.x = np.where(np.isfinite(self.x), self.x, anchor)
+        self._slope, self._slope_at = slope, self.x
         return failed + np.flatnonzero(open_).tolist()
 
     def _is_accurate(self, error: Array, before: Array, anchor: Array) -> Array:
         """Whether each piece's model still holds at its answer."""
         program, batch = self._program, self._batch
         allowed = _EXACT * self._to_engine * self._worth / self._size
-        step = np.abs(self.x - anchor) / self._size * batch.hessian[self._diagonal]
+        step = np.abs(self.x - anchor) / self._size * batch.hessian[self.diagonal]
         feasible = np.ones(len(self._pieces), bool)
         if program.row_terms:
             turn = program.jacobian_values(self.x) - program.jacobian_values(before)
@@ -205,10 +206,11 @@ class Group:
             squares=sparse.csr_array((0, len(columns))),
         )
         result = run_ipopt(program)
-        if result.outcome != "optimal":
+        if result.outcome not in ("optimal", "inexact"):  # the stop checks accuracy for itself
             raise LocalFailure(result.outcome, int(self.columns[columns[0]]))
         x = np.clip(result.x, program.lower, program.upper)
         push = program.jacobian(x).T @ result.row_prices - program.gradient(x)
         room = np.where(push > 0, program.upper - x, x - program.lower)
+        self.x = self.x.copy()
         self.x[columns], self.row_multipliers[rows] = x, -result.row_prices
         self.bound_multipliers[columns] = np.where(room <= 1e-6 * self._size[columns], push, 0.0)

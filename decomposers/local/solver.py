@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from decomposers.local.engines import DenseEngine, Engine, ScalarEngine, SparseEngine
+from decomposers.local.banded import BandedEngine
+from decomposers.local.engines import LARGEST_DENSE, DenseEngine, Engine, ScalarEngine, SparseEngine
 from decomposers.local.group import Group
-from decomposers.local.tiny import TinyEngine
-from decomposers.scales import Sizes
+from decomposers.scales import Sizes, largest
 from mesmodel.numeric.program import Program, joined, summed
 from mesmodel.numeric.terms import Array
 
-_LARGEST_TINY = 4
-_MOST_TINY_ROWS = 12
-_SMALLEST_BATCH = 48  # fewer tiny pieces are solved sooner one by one
-_LARGEST_DENSE = 200
+_WIDEST_BAND = 12
+_SMALLEST_BATCH = 600  # variables; fewer are solved sooner piece by piece
 
 
 class Answer(NamedTuple):
@@ -39,11 +39,10 @@ class LocalSolver:
         self, program: Program, coupling: sparse.csr_array, sizes: Sizes, x: Array
     ) -> None:
         self._program, self._coupling = program, coupling
-        self._transposed = coupling.T.tocsr()
-        ties = sparse.csr_array(abs(self._transposed) @ abs(coupling) + _ties(program))
+        ties = sparse.csr_array(abs(coupling.T) @ abs(coupling) + _ties(program))
         self._groups = [
             Group(program, ties, sizes, columns, rows, engine, x)
-            for columns, rows, engine in _sorted_pieces(program, sizes)
+            for columns, rows, engine in _sorted_pieces(program, ties, sizes)
         ]
         self._weights: tuple[Array, Array] | None = None
         self._place = np.zeros(program.size, int)
@@ -69,11 +68,21 @@ class LocalSolver:
         slot_count, size = self._coupling.shape
         weights = np.broadcast_to(by_slot, slot_count), np.broadcast_to(by_variable, size)
         if self._weights is None or not all(map(np.array_equal, weights, self._weights)):
-            penalty = (
-                self._transposed @ sparse.diags_array(weights[0], dtype=float) @ self._coupling
-            )
-            self.set_curvature(penalty + sparse.diags_array(weights[1], dtype=float))
+            for group, spread in zip(self._groups, self._penalty_maps, strict=True):
+                curvature = spread @ weights[0]
+                curvature[group.diagonal] += weights[1][group.columns]
+                group.set_curvature(curvature)
             self._weights = weights[0].copy(), weights[1].copy()
+
+    @cached_property
+    def _penalty_maps(self) -> list[sparse.csr_array]:
+        """For each group, what a unit penalty on each slot adds to each entry of its Hessian."""
+        by_variable = self._coupling.T.tocsr()
+        return [
+            by_variable[group.columns[group.pattern.rows]]
+            * by_variable[group.columns[group.pattern.columns]]
+            for group in self._groups
+        ]
 
     def minimise(self, linear: Array) -> Answer:
         """Add linear·x for this call, and solve."""
@@ -114,23 +123,42 @@ def _ties(program: Program) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(i)), (i, j)), shape=(program.size, program.size))
 
 
-def _sorted_pieces(program: Program, sizes: Sizes) -> list[tuple[Array, Array, type[Engine]]]:
+def _sorted_pieces(
+    program: Program, ties: sparse.csr_array, sizes: Sizes
+) -> list[tuple[Array, Array, type[Engine]]]:
     """The variables and rows of each group, piece by piece, and the engine that suits it."""
     width = np.bincount(sizes.piece)
     height = np.bincount(sizes.row_piece, minlength=len(width))
     bent = np.zeros(len(width), int)  # 1 for a nonlinear cost, 2 for a nonlinear constraint
     for level, groups in enumerate((program.cost_terms, program.row_terms), start=1):
         bent[sizes.piece[joined((group.columns[:, 0] for group in groups), int)]] = level
-    tiny = (width <= _LARGEST_TINY) & (height <= _MOST_TINY_ROWS) & (bent < 2)
-    shape = np.where(tiny, (width * (_MOST_TINY_ROWS + 1) + height) * 2 + bent, 0)
-    tiny &= np.bincount(shape)[shape] >= _SMALLEST_BATCH
-    engines: tuple[type[Engine], ...] = (ScalarEngine, TinyEngine, DenseEngine, SparseEngine)
-    engine = np.select([(width == 1) & (height == 0), tiny, width <= _LARGEST_DENSE], [0, 1, 2], 3)
-    label = (np.where(engine == 1, shape, 0) * 3 + bent) * len(engines) + engine
-    columns = np.argsort(sizes.piece, kind="stable")
+    columns, band = _narrow_order(program, ties, sizes)
+    scalar = (width == 1) & (height == 0)
+    banded = ~scalar & (band <= _WIDEST_BAND) & (bent < 2)
+    batch = bent * 2 + (width > _WIDEST_BAND)  # chains take more passes, so they go apart
+    banded &= (summed(batch, width * banded, 6)[batch] >= _SMALLEST_BATCH) | (width > LARGEST_DENSE)
+    engines: tuple[type[Engine], ...] = (ScalarEngine, BandedEngine, DenseEngine, SparseEngine)
+    engine = np.select([scalar, banded, width <= LARGEST_DENSE], [0, 1, 2], 3)
+    label = np.where(banded, batch, bent * 2) * len(engines) + engine
     rows = np.argsort(sizes.row_piece, kind="stable")
     column_label, row_label = label[sizes.piece[columns]], label[sizes.row_piece[rows]]
     return [
         (columns[column_label == kind], rows[row_label == kind], engines[kind % len(engines)])
         for kind in np.unique(label)
     ]
+
+
+def _narrow_order(program: Program, ties: sparse.csr_array, sizes: Sizes) -> tuple[Array, Array]:
+    """The variables piece by piece, with tied ones close together, and each piece's bandwidth."""
+    band = np.zeros(sizes.piece.max(initial=-1) + 1)
+    if not program.size:
+        return np.empty(0, int), band
+    short = np.diff(program.matrix.indptr) <= _WIDEST_BAND
+    rows = abs(program.matrix[np.flatnonzero(short)])
+    graph = sparse.csr_array(ties + rows.T @ rows)
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(int)
+    order = order[np.argsort(sizes.piece[order], kind="stable")]
+    place, entries = np.argsort(order), graph.tocoo()
+    band = largest(sizes.piece[entries.row], place[entries.row] - place[entries.col], len(band))
+    band[sizes.row_piece[~short]] = np.inf
+    return order, band

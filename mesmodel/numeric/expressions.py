@@ -95,7 +95,7 @@ class Reader:
                 parts.columns.append(self.column(node))
                 parts.coefficients.append(factor)
         elif node.is_named_expression_type():
-            self.add(node.expr, factor, parts)
+            self.add(node.arg(0), factor, parts)
         elif kind is nodes.NegationExpression:
             self.add(node.args[0], -factor, parts)
         elif kind is nodes.PowExpression and _is_fixed(node.args[1]):

@@ -42,6 +42,10 @@ class Program:
     row_lower: Array
     row_upper: Array
 
+    def __post_init__(self) -> None:
+        # SciPy sorts a matrix in place when it sees fit, which would undo the cached entries.
+        self.matrix.sum_duplicates()
+
     @property
     def size(self) -> int:
         return len(self.lower)
@@ -52,7 +56,9 @@ class Program:
 
     @cached_property
     def constant_hessian(self) -> sparse.csr_array:
-        return sparse.csr_array(self.quadratic + self.squares.T @ self.squares)
+        hessian = sparse.csr_array(self.quadratic + self.squares.T @ self.squares)
+        hessian.sum_duplicates()
+        return hessian
 
     @cached_property
     def nonlinear_rows(self) -> Array:

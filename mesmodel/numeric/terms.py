@@ -27,6 +27,19 @@ FUNCTIONS = frozenset(
     | {"asin", "acos", "atan", "asinh", "acosh", "atanh"}
 )
 _OPERATORS = {"mul": operator.mul, "div": operator.truediv, "pow": operator.pow}
+_MANY_TERMS = 200
+_UFUNCS: dict[int, Any] = {
+    casadi.OP_ADD: np.add,
+    casadi.OP_SUB: np.subtract,
+    casadi.OP_MUL: np.multiply,
+    casadi.OP_DIV: np.divide,
+    casadi.OP_NEG: np.negative,
+    casadi.OP_SQ: np.square,
+    casadi.OP_TWICE: lambda x: x + x,
+    casadi.OP_EXP: np.exp,
+    casadi.OP_LOG: np.log,
+    casadi.OP_SQRT: np.sqrt,
+}
 
 
 def _symbolic(shape: Shape, variables: Any, constants: Any) -> Any:
@@ -51,6 +64,38 @@ def _function(shape: Shape, variable_count: int, constant_count: int, order: int
     hessian, gradient = casadi.hessian(value, variables)
     result = casadi.densify(casadi.vec((value, gradient, hessian)[order]))
     return casadi.Function("term", [variables, constants], [result])
+
+
+@lru_cache(maxsize=1024)
+def _array_steps(function: Any) -> list[tuple[Any, ...]] | None:
+    """A CasADi function's instructions, if NumPy has an equivalent for each."""
+    steps = []
+    for k in range(function.n_instructions()):
+        code = function.instruction_id(k)
+        if code not in (*_UFUNCS, casadi.OP_CONST, casadi.OP_INPUT, casadi.OP_OUTPUT):
+            return None
+        constant = function.instruction_constant(k) if code == casadi.OP_CONST else None
+        steps.append(
+            (code, function.instruction_input(k), function.instruction_output(k), constant)
+        )
+    return steps
+
+
+def _on_arrays(steps: list[tuple[Any, ...]], function: Any, *inputs: Array) -> Array:
+    """Run each instruction for all terms at once, which is several times faster than a map."""
+    result = np.empty((len(inputs[0]), function.nnz_out(0)))
+    work: dict[int, Any] = {}
+    with np.errstate(all="ignore"):
+        for code, sources, targets, constant in steps:
+            if code == casadi.OP_CONST:
+                work[targets[0]] = constant
+            elif code == casadi.OP_INPUT:
+                work[targets[0]] = inputs[sources[0]][:, sources[1]]
+            elif code == casadi.OP_OUTPUT:
+                result[:, targets[1]] = work[sources[0]]
+            else:
+                work[targets[0]] = _UFUNCS[code](*(work[source] for source in sources))
+    return result
 
 
 @dataclass(frozen=True)
@@ -89,9 +134,12 @@ class TermGroup:
 
     def evaluate(self, points: Array, order: int = 0) -> Array:
         """Weighted derivatives at one point for each term: an array of terms × variables**order."""
+        function = _function(self.shape, points.shape[1], self.constants.shape[1], order)
+        if len(self) >= _MANY_TERMS and (steps := _array_steps(function)):
+            return _on_arrays(steps, function, points, self.constants) * self.weights[:, None]
         if order not in self._buffers:
-            function = self.function(order)
-            self._buffers[order] = (*function.buffer(), function)
+            mapped = self.function(order)
+            self._buffers[order] = (*mapped.buffer(), mapped)
         buffer, run, _ = self._buffers[order]
         points = np.ascontiguousarray(points, dtype=float)
         constants = np.ascontiguousarray(self.constants, dtype=float)
