@@ -1,0 +1,67 @@
+from .cases import copy_example, list_examples, read_case
+from .components import (
+    CHP,
+    Chp,
+    ChpRegion,
+    Component,
+    Converter,
+    CostPoint,
+    Generator,
+    Grid,
+    Hub,
+    Line,
+    Link,
+    Load,
+    LoadRatio,
+    Renewable,
+    Storage,
+    number,
+)
+from .errors import (
+    CaseError,
+    InfeasibleError,
+    MesmodelError,
+    SolverError,
+    UnboundedError,
+    UnsupportedModelError,
+)
+from .reference import solve
+from .results import load_solution
+from .solution import Solution
+from .synthetic import make_district, random_case, restate
+from .system import System
+
+__all__ = [
+    "CHP",
+    "CaseError",
+    "Chp",
+    "ChpRegion",
+    "Component",
+    "Converter",
+    "CostPoint",
+    "Generator",
+    "Grid",
+    "Hub",
+    "InfeasibleError",
+    "Line",
+    "Link",
+    "Load",
+    "LoadRatio",
+    "MesmodelError",
+    "Renewable",
+    "Solution",
+    "SolverError",
+    "Storage",
+    "System",
+    "UnboundedError",
+    "UnsupportedModelError",
+    "copy_example",
+    "list_examples",
+    "load_solution",
+    "make_district",
+    "number",
+    "random_case",
+    "read_case",
+    "restate",
+    "solve",
+]
