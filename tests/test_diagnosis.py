@@ -1,6 +1,8 @@
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from scipy.optimize import milp
 
 import mesmodel
 from mesmodel import (
@@ -204,3 +206,30 @@ def test_only_infeasible_cases_are_called_so(seed):
     model, kind = random_case(seed).build(), CASE_KINDS[seed % len(CASE_KINDS)]
     assert (explain_infeasibility(model) is not None) == (kind == "infeasible")
     assert not plain_causes(model) or kind == "infeasible"
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_verdicts_on_badly_scaled_linear_programs_match_highs(seed):
+    random = np.random.default_rng(seed)
+    size, count = random.integers(2, 8, 2)
+    matrix = random.integers(-3, 4, (count, size)) * (random.random((count, size)) < 0.7)
+    matrix[:, 0] += ~matrix.any(axis=1)
+    costs, top = random.integers(-3, 6, size), random.integers(-2, 12, count)
+    bottom = np.where(random.random(count) < 0.25, top, -np.inf)
+    lower, upper = random.choice([0, 0, 1, -np.inf], size), random.choice([1, 9, np.inf], size)
+    problem = {"constraints": (matrix, bottom, top), "bounds": (lower, upper)}
+    feasible, best = milp(0 * costs, **problem).success, milp(costs, **problem)
+
+    m, unit, weight = pyo.ConcreteModel(), *(10 ** random.uniform(-3, 3, n) for n in (size, count))
+    m.x = pyo.Var(range(size), bounds=lambda m, j: (lower[j] * unit[j], upper[j] * unit[j]))
+    m.cost = pyo.Objective(expr=sum(float(costs[j] / unit[j]) * m.x[j] for j in m.x))
+    m.rows = pyo.ConstraintList()
+    for row, low, high, w in zip(matrix, bottom, top, weight, strict=True):
+        body = sum(float(w * row[j] / unit[j]) * m.x[j] for j in m.x)
+        m.rows.add(body == float(w * high) if low == high else body <= float(w * high))
+    if best.success:
+        assert plain_causes(m) == []
+        assert mesmodel.solve(m).objective == pytest.approx(best.fun, rel=1e-6, abs=1e-6)
+    else:
+        with pytest.raises(UnboundedError if feasible else InfeasibleError):
+            mesmodel.solve(m)
