@@ -15,7 +15,7 @@ from decomposers.loop import Settings
 from decomposers.methods import make_method
 from decomposers.run import coordinate
 from decomposers.shard import Scales, State
-from mesmodel.errors import CaseError, UnsupportedModelError
+from mesmodel.errors import CaseError, InfeasibleError, UnsupportedModelError
 from mesmodel.synthetic import CASE_KINDS, make_district, random_case, restate
 from validation.studies._iterates import follow
 
@@ -72,6 +72,16 @@ def test_an_infeasible_case_never_converges(method):
     model, graph = ring([5, 6, 7], 301)
     solution = decomposers.solve(model, method, graph=graph, max_rounds=1500)
     assert solution.status in ("stalled", "diverged", "round-limit")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_agent_that_is_infeasible_alone_is_named(method):
+    model, graph = ring(RING_OF_EIGHT, 200)
+    block = model.node[5]
+    block.y = pyo.Var(bounds=(0, 1))
+    block.rule = pyo.Constraint(expr=block.x + block.y >= 102)
+    with pytest.raises(InfeasibleError, match=r"node\[5\]"):
+        decomposers.solve(model, method, graph=graph)
 
 
 def constrain(model, kind):
@@ -146,6 +156,7 @@ def test_pdom_gives_up_before_its_areas_grow_too_large():
     solution = decomposers.solve(mesmodel.read_case("five-bodies").build(), "pdom", max_size=600)
     assert solution.status == "stalled"
     assert solution.rounds < 500
+    assert "max_size" in solution.warnings[-1]
 
 
 def test_pdom_gives_table_28_to_four_places():

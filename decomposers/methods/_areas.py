@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from decomposers.agents import Agents, OwnData
+from decomposers.local.group import LocalFailure
 from decomposers.local.solver import LocalSolver
 from decomposers.scales import find_sizes
 from mesmodel.numeric.program import Program, joined, summed
@@ -125,7 +126,12 @@ class Areas:
         reference, wanted = self._mean(held.clip(-cap, cap)), self._mean(split + self._share)
         size = self._coupling.shape[1]
         linear = np.append(np.zeros(size), -self._total_weight * (reference + self._rho * wanted))
-        z, mean = np.split(self._solver.minimise(linear).x, [size])
+        try:
+            z, mean = np.split(self._solver.minimise(linear).x, [size])
+        except LocalFailure:
+            raise FloatingPointError(
+                "The problem of one of pdom's areas could not be solved. Use consensus-admm."
+            ) from None
         price = (reference + self._rho * (wanted - mean))[self._balance]
         supplied = self._coupling @ z
         split = supplied - self._share + (wanted - self._mean(supplied))[self._balance]

@@ -51,6 +51,8 @@ class Pdom(Method):
                 )
 
     def iterate(self, agents: Agents, links: Links) -> Generator[Estimate, None, str]:
+        # An agent whose own constraints cannot hold finds out now, before any area depends on it.
+        agents.respond(agents.start_price, agents.typical_price / agents.typical_quantity)
         own = [agents.own_data(agent) for agent in range(len(agents.names))]
         x, split, price = agents.start, _first_split(agents, links), agents.start_price
         radius, price_cap = min(self.radius, len(links.topology.parent)), _PRICE_CAP

@@ -18,6 +18,7 @@ import networkx as nx
 import numpy as np
 
 from decomposers.agents import Agents, Links
+from decomposers.local.group import LocalFailure
 from decomposers.local.solver import Answer, LocalSolver
 from decomposers.method import Estimate, Method
 from decomposers.methods._penalty import Penalty
@@ -103,7 +104,10 @@ class _Seat:
         if len(self.answer.x):
             self._solver.set_penalties(rho)
             slope = rho * (others - self._share) - price
-            self.answer = self._solver.minimise(self._transposed @ slope)
+            try:
+                self.answer = self._solver.minimise(self._transposed @ slope)
+            except LocalFailure as failure:  # name the variable as the shard knows it
+                raise LocalFailure(failure.args[0], int(self.own.variables[0])) from None
             self._injection = self.own.coupling @ self.answer.x - self._share
         token.mismatch[rows] = r = others + self._injection
         token.moments[:, rows] += self._trades * np.array([r, r**2])
