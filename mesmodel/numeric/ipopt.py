@@ -102,6 +102,7 @@ def attempts(
     # Ipopt counts a row that nothing can move against its degrees of freedom.
     rows, columns = program.jacobian_entries
     live = np.bincount(rows[movable[columns]], minlength=program.row_count) > 0
+    live &= np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
     with np.errstate(all="ignore"):
         broken = _broken_rows(program, x)[~live].any()
     if broken or (program.row_lower > program.row_upper).any():

@@ -133,8 +133,7 @@ def _with_casadi(program: Program, start: Array, settings: Mapping[str, Any]) ->
     answer = solver(
         x0=start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper
     )
-    return (
-        solver.stats()["return_status"],
-        answer["x"].full().ravel(),
-        answer["lam_g"].full().ravel(),
-    )
+    status = solver.stats()["return_status"]
+    if status == "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C
+        raise KeyboardInterrupt
+    return status, answer["x"].full().ravel(), answer["lam_g"].full().ravel()
