@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ import pandas as pd
 from decomposers.methods import DEFAULT_METHOD, available_methods, make_method
 from mesmodel.errors import MesmodelError, SolverError, UnsupportedModelError
 from mesmodel.synthetic import make_district
-from validation.measurement import REFERENCE, Job, Measurement
+from validation.measurement import REFERENCES, Job, Measurement
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _COLUMNS = ["bodies", "periods", "solver", "workers", "status", "rounds", "messages"]
@@ -43,23 +44,27 @@ def benchmark(
     """One row for each size and solver, each measured in a fresh process on one thread.
 
     `seconds` runs from the built Pyomo model to the loaded answer, and `ratio` is that over
-    Ipopt's. With `workers` above 1 each method runs again on that many ranks, and `speed_up`
-    compares the loops. The keywords up to `profile` are those of `mesmodel.make_district`.
+    that of the fastest Ipopt installed. With `workers` above 1 each method runs again on that
+    many ranks, and `speed_up` compares the loops. The keywords up to `profile` are those of
+    `mesmodel.make_district`.
     """
     names = _listed(methods)
     names = available_methods() if "all" in names else [make_method(n).name for n in names]
     shape = {"seed": seed, "lines": lines, "linear": linear, "topology": topology}
+    references = [name for name, module in REFERENCES.items() if reference and find_spec(module)]
     rows = []
     for size in ((count, length) for count in _listed(bodies) for length in _listed(periods)):
         system = make_district(*size, profile=profile, **shape)  # type: ignore[arg-type]
-        runs = [(REFERENCE, 1)] if reference else []
+        runs = [(name, 1) for name in references]
         runs += [(name, ranks) for name in names for ranks in dict.fromkeys((1, workers))]
         done: dict[tuple[str, int], Measurement] = {}
         for name, ranks in runs:
             row = dict(zip(_COLUMNS, (*size, name, ranks), strict=False))
             try:
                 done[name, ranks] = _in_fresh_process(Job(system, name, ranks, max_rounds))
-                row |= _figures(done[name, ranks], done.get((REFERENCE, 1)), done[name, 1])
+                rivals = [] if name in references else [done[other, 1] for other in references]
+                fastest = min(rivals, key=lambda rival: rival.seconds, default=None)
+                row |= _figures(done[name, ranks], fastest, done[name, 1])
             except UnsupportedModelError:
                 row["status"] = "refused"
             rows.append(row)
@@ -81,7 +86,7 @@ def _figures(run: Measurement, reference: Measurement | None, alone: Measurement
     if run is not alone:
         figures["speed_up"] = alone.loop_s / run.loop_s
         del figures["memory_mb"]  # which the other ranks hold
-    if reference is not None and run is not reference:
+    if reference is not None:
         figures["ratio"] = run.seconds / reference.seconds
         figures["cost_gap"] = abs(run.objective / reference.objective - 1)
         error = np.abs(run.dispatch - reference.dispatch).max()

@@ -12,12 +12,12 @@ from pathlib import Path
 
 from decomposers.run import Runner, to_solution
 from mesmodel.errors import MesmodelError
-from mesmodel.numeric.ipopt import default_backend
 from mesmodel.numeric.terms import Array
 from mesmodel.reference import solve
+from mesmodel.synthetic import make_district
 from mesmodel.system import System
 
-REFERENCE = "ipopt"
+REFERENCES = {"ipopt-cyipopt": "cyipopt", "ipopt-casadi": "casadi"}  # and their backends
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,13 @@ class Measurement:
 
 
 def measure(job: Job) -> Measurement:
+    if job.solver in REFERENCES:  # loading Ipopt's libraries is no part of its time
+        solve(make_district(1, 1).build(), backend=REFERENCES[job.solver])
     began = time.perf_counter()
     model = job.system.build()
     build_s = time.perf_counter() - began
-    if job.solver == REFERENCE:
-        import_module(default_backend())  # loading the library is no part of the solve
-        solution, compile_s, loop_s = solve(model), None, 0.0
+    if job.solver in REFERENCES:
+        solution, compile_s, loop_s = solve(model, backend=REFERENCES[job.solver]), None, 0.0
     else:
         runner = Runner.of(job.solver, {"workers": job.workers, "max_rounds": job.max_rounds})
         started = time.perf_counter()

@@ -91,7 +91,8 @@ class _Penalties:
             v[agents.arc_slot] for v in (agents.typical_quantity, agents.typical_price)
         )
         self._first = first or _FIRST_PENALTY * quantity / price
-        self.c = agents.recall("penalty", self._first)
+        # An earlier run's penalties suit the limits that bound then, so go half way back.
+        self.c = np.sqrt(agents.recall("penalty", self._first) * self._first)
         self._leads = agents.arc_leads
         self._noise = (1e-9 * quantity) ** 2  # a link that has settled keeps its penalty
         self._last = np.zeros((2, len(self.c)))

@@ -1,0 +1,43 @@
+"""The benchmark and stress commands report what they ran. Nothing here is timed."""
+
+import json
+
+import pytest
+
+from validation.cli import main
+
+
+def test_the_benchmark_sets_a_method_against_the_faster_ipopt(tmp_path, capfd):
+    plot = tmp_path / "scaling.png"
+    command = ["benchmark", "--bodies", "2", "--periods", "3", "--plot", str(plot)]
+    assert main([*command, "--json"]) == 0
+    *references, run = json.loads(capfd.readouterr().out)["runs"]
+    assert {reference["status"] for reference in references} == {"optimal"}
+    assert (run["solver"], run["status"]) == ("consensus-admm", "converged")
+    assert run["ratio"] == pytest.approx(run["seconds"] / min(r["seconds"] for r in references))
+    assert run["cost_gap"] < 1e-4
+    assert run["dispatch_error"] < 5e-4
+    assert run["messages"] > run["rounds"] > 0
+    picture = plot.read_bytes()
+    assert picture.startswith(b"\x89PNG")
+    assert main(command) == 2
+    assert plot.read_bytes() == picture
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["benchmark", "--bodies", "0"], "bodies is 0"),
+        (["benchmark", "--method", "fastest"], "no method 'fastest'"),
+        (["benchmark", "--profile", "absent.csv", "load"], "no file absent.csv"),
+        (["stress", "--cases", "0"], "--cases 1 or more"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message, capfd):
+    assert main(arguments) == 2
+    assert message in capfd.readouterr().err
+
+
+@pytest.mark.parametrize(("tol", "status"), [("1e-5", 0), ("0.1", 1)])
+def test_the_stress_command_fails_on_a_wrong_answer(tol, status):
+    assert main(["stress", "--cases", "3", "--method", "consensus-admm", "--tol", tol]) == status
