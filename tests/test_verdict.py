@@ -306,7 +306,15 @@ def test_a_fault_in_the_compiled_form_cannot_pass_on_both_sides(monkeypatch):
     monkeypatch.setattr(compiler, "Program", faulty)
     verdict = validation.validate(System(pair()).build())["consensus-admm"]
     assert verdict.measures["dispatch_error"] < 5e-4  # the two sides do agree
-    assert "violated by 1" in complaints(verdict) and "reported objective" in complaints(verdict)
+    assert verdict.measures["violation"] == pytest.approx(0.01, rel=0.01)
+    assert "Violation" in complaints(verdict) and "reported objective" in complaints(verdict)
+
+
+def test_tables_that_depart_from_the_answers_own_values_fail():
+    model = System(pair()).build()
+    reference = mesmodel.solve(model)
+    edited = dataclasses.replace(reference, dispatch=reference.dispatch + [5, -5, 0])
+    assert "power of a in period 0 as 55" in complaints(judge(model, edited, reference))
 
 
 def test_a_bound_is_read_from_the_model():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mesmodel.numeric.terms import Array
+from mesmodel.readout import number
 from mesmodel.solution import Solution
 from validation.checks.finding import LIMITS, Finding, worst
 from validation.checks.yardstick import IDLE, Yardstick
@@ -35,8 +36,7 @@ class Comparison:
     def dispatch(self, solution: Solution, x: Array) -> tuple[Finding, Finding]:
         """The error in dispatch, and the error in marginal cost wherever dispatch differs."""
         yardstick, schedule = self._yardstick, self._schedule(solution)
-        same = np.isnan(schedule) & np.isnan(self._expected)
-        by_cell = np.where(same, 0.0, np.abs(schedule - self._expected) / self._scale)
+        by_cell = self._errors(schedule)
         by_variable = self._loose * np.abs(x - yardstick.x) / yardstick.usual
 
         def cell(place: int) -> str:
@@ -51,6 +51,24 @@ class Comparison:
 
         error = max(worst(by_cell, cell), worst(by_variable, variable))
         return error, self._marginal_costs(x, by_cell, by_variable)
+
+    def misreport(self, solution: Solution) -> list[str]:
+        """The certificate judges the loaded values, so the tables must show those same values."""
+        model, schedule = self._yardstick.model, self._schedule(solution)
+        units = self._reference.dispatch.columns.tolist()
+        differing = np.argwhere(~(self._errors(schedule) <= LIMITS["dispatch_error"]))
+        for t, column in differing.tolist():
+            name, shown = self._names[column], schedule[t, column]
+            if column < len(units):
+                held = number(model.unit[name].net[units[column][1], t])
+            else:
+                held = number(model.line[name].flow[t])
+            if not abs(shown - held) <= LIMITS["violation"] * self._scale[column]:
+                return [
+                    f"The tables give {self._label(column)} in period {solution.dispatch.index[t]} "
+                    f"as {shown:.6g}, but the answer's variables give {held:.6g}."
+                ]
+        return []
 
     def strays(self, x: Array) -> bool:
         """Whether a unit is far off by its own size, which a much larger neighbour would hide."""
@@ -110,6 +128,10 @@ class Comparison:
         dispatch = solution.dispatch.reindex(columns=self._reference.dispatch.columns)
         flows = solution.flows.reindex(columns=self._reference.flows.columns)
         return np.hstack([dispatch.to_numpy(float), flows.to_numpy(float)])
+
+    def _errors(self, schedule: Array) -> Array:
+        unused = np.isnan(schedule) & np.isnan(self._expected)
+        return np.where(unused, 0.0, np.abs(schedule - self._expected) / self._scale)
 
     def _label(self, column: int) -> str:
         units = self._reference.dispatch.columns

@@ -149,12 +149,13 @@ class Judge:
         found["gain"] = deviation.gain()
         if any(found[name].size > LIMITS[name] for name in _LIKENESS) or comparison.strays(x):
             found["incentive"] = deviation.incentive()
-        if self._gap(objective, solution.objective) <= LIMITS["cost_gap"] / 100:
-            return found, []
-        return found, [
-            f"The reported objective is {solution.objective:.10g}, but the model's own is "
-            f"{objective:.10g} at this answer."
-        ]
+        misreport = comparison.misreport(solution)
+        if self._gap(objective, solution.objective) > LIMITS["cost_gap"] / 100:
+            misreport.append(
+                f"The reported objective is {solution.objective:.10g}, but the model's own is "
+                f"{objective:.10g} at this answer."
+            )
+        return found, misreport
 
     def _gap(self, one: float, other: float) -> float:
         """The difference of two objectives, less the rounding that a huge constant brings."""

@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command on these arguments, or on the process's own, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     wants_json = "--json" in words
-    with stdout_diverted() if wants_json else nullcontext():
+    with stdout_diverted() if wants_json and sys.stdout else nullcontext():
         try:
             use_mpi_ranks()
             reply = _run(words)

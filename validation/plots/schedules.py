@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from mesmodel.info import info_of
 from mesmodel.solution import Solution
 from validation.plots import _axes
 from validation.plots._axes import MOST_NAMED, colour, text
@@ -27,7 +26,7 @@ def dispatch(
     """
     carrier = _axes.choose("carrier", carrier, solution.dispatch.columns.get_level_values(1))
     nets = solution.dispatch.xs(carrier, axis=1, level=1).fillna(0.0)
-    groups = _groups(nets, solution, MOST_NAMED * (2 if len(nets) == 1 else 1))
+    groups = _groups(nets, solution.components, MOST_NAMED * (2 if len(nets) == 1 else 1))
     # Supply and demand are added apart, so that they do not cancel within a group.
     parts = (nets.clip(lower=0.0), nets.clip(upper=0.0))
     sides = [part.T.groupby(groups, sort=False).sum().T for part in parts]
@@ -56,15 +55,13 @@ def dispatch(
     return ax
 
 
-def _groups(nets: pd.DataFrame, solution: Solution, most: int) -> dict[str, str]:
+def _groups(nets: pd.DataFrame, components: pd.DataFrame, most: int) -> dict[str, str]:
     """The label under which each unit is drawn."""
     if nets.shape[1] <= most:
         return {name: name for name in nets}
-    # The tables do not say what kind a unit is, so only an answer that has its model can tell.
-    if info := info_of(solution._numbers.variables.model):
-        kinds = pd.Series({name: type(info.components[name]).__name__ for name in nets})
-        if kinds.nunique() > 2 or nets.shape[1] > 3 * most:
-            return dict(kinds + " (" + kinds.map(kinds.value_counts()).astype(str) + ")")
+    kinds = components.loc[nets.columns, "kind"]
+    if kinds.nunique() > 2 or nets.shape[1] > 3 * most:
+        return dict(kinds + " (" + kinds.map(kinds.value_counts()).astype(str) + ")")
     largest = set(nets.abs().sum().nlargest(most - 1).index)
     others = f"{nets.shape[1] - len(largest)} others"
     return {name: name if name in largest else others for name in nets}
