@@ -181,7 +181,7 @@ def to_solution(
     compiled = decomposition.compiled
     mean, lowest, highest = row_prices(decomposition, outcome)
     notes = outcome.notes or [_ADVICE.get(outcome.status, "")]
-    return make_solution(
+    solution = make_solution(
         compiled,
         outcome.x[: compiled.program.size],
         mean,
@@ -189,12 +189,13 @@ def to_solution(
         method=method.name,
         convexity_doubts=decomposition.convexity_doubts,
         started=started,
-        warnings=[note for note in notes if note],
         rounds=len(outcome.message_counts) - 1,
         messages=int(outcome.message_counts[-1]),
         history=_history(decomposition, outcome),
         agent_prices=(lowest, highest),
     )
+    solution.warnings[:0] = filter(None, notes)  # why the run ended comes first
+    return solution
 
 
 def row_prices(decomposition: Decomposition, outcome: Outcome) -> tuple[Array, Array, Array]:
