@@ -138,7 +138,7 @@ def test_the_ring_of_eight_needs_no_options(method):
 @pytest.mark.parametrize(
     ("options", "status", "cost"),
     [
-        ({"widen": False, "stiffness": 1e6}, "round-limit", 1900),
+        ({"widen": False, "stiffness": 1e6}, "stalled", 1900),
         ({"widen": False, "radius": 2}, "converged", 1820),
         ({}, "converged", 1820),
     ],
@@ -147,7 +147,7 @@ def test_pdom_gets_past_blocked_trade_only_with_wider_areas(options, status, cos
     model, graph = ring(RING_OF_EIGHT, 200)
     split = decomposers.decompose(model, graph=graph)
     start = State(np.array([50.0, 50, 0, 0, 50, 50, 0, 0]), np.zeros(8))
-    outcome = coordinate(split, make_method("pdom", options), Settings(max_rounds=400), start=start)
+    outcome = coordinate(split, make_method("pdom", options), Settings(), start=start)
     assert outcome.status == status
     assert split.compiled.program.cost(outcome.x) == pytest.approx(cost, abs=0.5)
 

@@ -13,7 +13,6 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
@@ -27,8 +26,8 @@ from mesmodel.numeric.terms import Array
 
 _STIFFNESS = 1e4  # a typical quantity of shortfall moves a price by this many typical ones
 _REVIEW = 10  # iterations
-_PROGRESS = 0.5  # trade is blocked unless the squared disagreement falls to this share
-_AGREED = 1e-20  # or is mere rounding
+_PATIENCE = 30  # reviews, where areas may not widen
+_ROUNDING = 1e-20
 _PRICE_CAP = 30.0  # in typical prices: what a shortfall leaves behind, until trade is blocked
 
 
@@ -45,7 +44,7 @@ class Pdom(Method):
     def __post_init__(self) -> None:
         self.require_between("stiffness", 0)
         for option in ("radius", "max_size"):
-            if not (isinstance(value := getattr(self, option), Integral) and value >= 1):
+            if not (isinstance(value := getattr(self, option), int | np.integer) and value >= 1):
                 raise CaseError(
                     f"Option {option} of pdom is {value!r}. Give a whole number, 1 or more."
                 )
@@ -69,17 +68,24 @@ class Pdom(Method):
             flood = Flood(agents, links, max(int(reach), 1))
             degree = [len(area) for area in members]
             areas = Areas(agents, members, flood.spread(degree), self.stiffness or _STIFFNESS)
-            can_widen, blocked, last_gap = self.widen and reach == radius, False, np.inf
-            while not (blocked and can_widen):
+            gaps = [np.inf]
+            while not (self.widen and reach == radius and _is_blocked(gaps, 1)):
                 for _ in range(_REVIEW):
                     heard = flood.spread([np.array([split[d.slots], price[d.slots]]) for d in own])
                     replies, disagreement = areas.solve(heard, price_cap)
                     x, split, price = _means(agents, own, flood.collect(replies), degree)
                     yield Estimate(x, price, {"split": split[agents.arc_slot]})
                 (gap,), _ = links.agree(disagreement[None], np.zeros((0, len(own))))
-                blocked, last_gap = gap > max(_PROGRESS * last_gap, _AGREED), gap
-                price_cap *= 10 if blocked else 1
+                gaps.append(gap)
+                price_cap *= 10 if _is_blocked(gaps, 1) else 1
+                if not self.widen and _is_blocked(gaps, _PATIENCE):
+                    return f"Trade is blocked in areas of radius {radius}. Let pdom widen them."
             radius *= 2
+
+
+def _is_blocked(gaps: list[float], reviews: int) -> bool:
+    """Whether the areas' squared disagreement on prices failed to halve in so many reviews."""
+    return len(gaps) > reviews and gaps[-1] > max(gaps[-1 - reviews] / 2, _ROUNDING)
 
 
 def _means(

@@ -65,6 +65,7 @@ class TrackingAdmm(Method):
 def _totals_by_kind(agents: Agents, links: Links, figures: Array) -> Array:
     """Add up figures × slots over all agents, for each kind of row."""
     own = np.zeros((len(figures), len(agents.scales.price), len(agents.names)))
-    np.add.at(own, (slice(None), agents.slot_kind, agents.slot_agent), figures)
+    for table, by_slot in zip(own, figures, strict=True):
+        np.add.at(table, (agents.slot_kind, agents.slot_agent), by_slot)
     totals, _ = links.agree(own.reshape(-1, len(agents.names)), np.zeros((0, len(agents.names))))
     return totals.reshape(own.shape[:2])

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from decomposers.run import solve as solve_by_agents
 from mesmodel.cases import read_case
 from mesmodel.numeric.terms import Array
+from mesmodel.reference import solve
 from mesmodel.solution import Solution
 from validation.studies._findings import Claim, Findings
-from validation.verdict import validate
+from validation.verdict import Judge
 
 PAPER = "004"
 
@@ -31,20 +33,22 @@ _GRAPHS = {"ring": nx.cycle_graph, "path": nx.path_graph}
 
 def run(quick: bool) -> Findings:
     methods = ["pdom"] if quick else ["pdom", "sequential-admm"]
-    rows, answers = {}, {}
-    for side, response, shape in product(("supply", "demand"), _TOTALS, _GRAPHS):
+    rows = {}
+    answers: dict[tuple[str, str], Solution] = {}  # pdom's, on the ring
+    for side, response in product(("supply", "demand"), _TOTALS):
         model = _model(side, _TOTALS[response])
-        report = validate(model, methods, graph=_GRAPHS[shape](list(model.case_info.agents)))
-        for method in methods:
-            verdict = report[method]
+        judge = Judge(model, solve(model))
+        for shape, method in product(_GRAPHS, methods):
+            graph = _GRAPHS[shape](list(model.case_info.agents))
+            solution = solve_by_agents(model, method, graph=graph)
+            answers.setdefault((side, response), solution)
+            verdict = judge(solution)
             rows[side, response, shape, method] = {
                 "passed": verdict.passed,
-                "rounds": verdict.solution.rounds,
-                "messages": verdict.solution.messages,
+                "rounds": solution.rounds,
+                "messages": solution.messages,
                 "dispatch error": verdict.measures["dispatch_error"],
             }
-        if shape == "ring":
-            answers[side, response] = report["pdom"].solution
     names = ["side", "demand response", "graph", "method"]
     runs = pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=names))
     day, marginal = _day(answers), _marginal_costs(answers["supply", "with"])
