@@ -22,6 +22,8 @@ from mesmodel.numeric.terms import Array
 
 _REAL_MISS = 1e-8  # of a row's size; the solver's own error is a hundredth of it
 _BINDING = 1e-5  # a multiplier, as a share of the price of a miss
+# Most variables cost nothing here, and a lower barrier makes their pivots tiny and slow.
+_OPTIONS = {"mu_min": 1e-12, "compl_inf_tol": 1e-11}
 _SURPLUS_PRICE = 1.25  # where either would do, as under a ramp limit, report a shortage
 
 
@@ -77,7 +79,7 @@ def _least_misses(
     costs = np.where((slopes < 0) & (kind == BALANCE), _SURPLUS_PRICE, 1.0)
     elastic = with_columns(program, slacks, 0.0, np.inf)
     elastic = elastic.with_cost(np.append(np.zeros(program.size), costs))
-    result = run_ipopt(elastic, backend=backend)
+    result = run_ipopt(elastic, backend=backend, options=_OPTIONS)
     if result.outcome != "optimal":
         return None
     x, used = np.split(result.x, [program.size])

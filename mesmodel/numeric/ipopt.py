@@ -22,8 +22,8 @@ _SETTINGS: dict[str, Any] = {
     "sb": "yes",
     "nlp_scaling_method": "none",
     "tol": 1e-9,
-    "compl_inf_tol": 1e-13,
-    "mu_min": 1e-14,
+    "compl_inf_tol": 1e-12,
+    "mu_min": 1e-13,
     "acceptable_tol": 1e-8,
     "acceptable_iter": 5,
     "acceptable_compl_inf_tol": 1e-10,
@@ -40,6 +40,7 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {
         **_NO_HUGE_BOUNDS,
         "mehrotra_algorithm": "yes",
+        "mumps_pivtol": 1e-10,  # linear costs end on tiny pivots, which are slow to put off
         "bound_mult_init_val": 1.0,
         "max_iter": 80,
         "least_square_init_primal": "no",
