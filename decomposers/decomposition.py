@@ -90,8 +90,8 @@ class Decomposition:
             agent=agent,
             program=lifted.program.restricted(columns, rows),
             coupling=lifted.program.matrix[shared][:, columns],
-            variables=[self.variable_name(column) for column in columns],
-            constraints=[self.row_name(row) for row in rows],
+            variables=[self.variable_name(column) for column in columns.tolist()],
+            constraints=[self.row_name(row) for row in rows.tolist()],
             coupling_rows=[self.row_name(row) for row in shared],
         )
 

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -63,7 +64,7 @@ def _in_notebook(_: Console) -> Iterator[Callable[[float, str], None]]:
 
     from IPython.display import HTML, display
 
-    handles = []
+    handles: list[Any] = []
 
     def draw(done: float, text: str) -> None:
         page = HTML(f'<progress value="{done:.3f}"></progress> {escape(text)}')

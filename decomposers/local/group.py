@@ -197,7 +197,9 @@ class Group:
         """The last resort: slow, but sure, and able to tell an empty set from bad luck."""
         columns, rows = (np.arange(span.start, span.stop) for span in self._batch.spans(piece))
         program = self._program.restricted(columns, rows)
-        pull = self._pull[columns]
+        # The last model may have been made far out on a steep cost, so its pull is no guide.
+        pull = _PULL * (self._worth / self._size**2)[columns]
+        self._stale[piece] = True
         curvature = self.pattern.matrix(self._fixed)[columns][:, columns]
         program = replace(
             program,

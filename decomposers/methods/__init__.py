@@ -32,8 +32,8 @@ def make_method(method: MethodLike, options: Mapping[str, Any] | None = None) ->
     if not issubclass(kind, Method):
         raise CaseError(f"{method!r} is not a method. Give a name, or a subclass of Method.")
     options = {key.replace("-", "_"): value for key, value in (options or {}).items()}
-    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-    defaults = {field.name: field.default for field in fields}
+    fields: Any = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    defaults: dict[str, Any] = {field.name: field.default for field in fields}
     for key, value in options.items():
         if key not in defaults:
             known = ", ".join(defaults) or "none"

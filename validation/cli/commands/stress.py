@@ -27,7 +27,7 @@ def run(arguments: argparse.Namespace) -> Reply:
     if arguments.cases < 1 or arguments.first < 0:
         raise CaseError("Give --cases 1 or more, and --first 0 or more.")
     methods: list[Any] = arguments.method or ["all"]
-    methods = available_methods() if "all" in methods else methods
+    methods = [*available_methods()] if "all" in methods else methods
     trials = []
     for done, seed in enumerate(range(arguments.first, arguments.first + arguments.cases), 1):
         for trial in try_cases([seed], methods, **run_keywords(arguments)):
