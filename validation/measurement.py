@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import pickle
 import re
 import sys
@@ -47,6 +48,7 @@ def measure(job: Job) -> Measurement:
         solve(make_district(1, 1).build(), backend=REFERENCES[job.solver])
     began = time.perf_counter()
     model = job.system.build()
+    gc.collect()  # the first walk over a new model is the build's cost, not a solver's
     build_s = time.perf_counter() - began
     if job.solver in REFERENCES:
         solution, compile_s, loop_s = solve(model, backend=REFERENCES[job.solver]), None, 0.0

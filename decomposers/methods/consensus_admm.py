@@ -62,16 +62,17 @@ class ConsensusAdmm(Method):
                 d, u = agents.over_arcs(c), agents.over_arcs(z)
                 answer = agents.respond(u / d, 1 / d)
                 price = (u - agents.injection(answer.x)) / d
-                y = price[at]
+                y = price.take(at)
                 w = z - c * y
                 (far_y, far_w, far_c), fresh = links.exchange(y, w, c)
 
                 far = np.array([far_y, -far_w])
+                agreed = 0.5 * np.array([y + far_y, w - far_w])
+                np.copyto(far, heard, where=~fresh)
                 np.copyto(c, far_c, where=fresh & follows)
-                agreed = (far + (y, w)) / 2
                 penalties.note(agreed, fresh)
                 steady &= fresh
-                heard += self.relaxation * fresh * (far - heard)
+                heard += self.relaxation * (far - heard)
                 if anchored:
                     # Halpern's iteration: a full step, drawn back to the epoch's start. This damps
                     # the slow circling of linear costs, but needs a link that misses nothing.
@@ -97,10 +98,12 @@ class _Penalties:
         self._noise = (1e-9 * quantity) ** 2  # a link that has settled keeps its penalty
         self._last = np.zeros((2, len(self.c)))
         self._changes = np.zeros((2, len(self.c)))  # squared: of the price, and of the quantity
-        self._receipts = np.full(len(self.c), -1)
+        self._receipts = np.full(len(self.c), -1, np.int32)
 
     def note(self, agreed: Array, fresh: Array) -> None:
-        self._changes += (fresh & (self._receipts >= 0)) * (agreed - self._last) ** 2
+        change = agreed - self._last
+        np.copyto(change, 0.0, where=~fresh | (self._receipts < 0))  # a first message is no change
+        self._changes += np.square(change, out=change)
         np.copyto(self._last, agreed, where=fresh)
         self._receipts += fresh
 

@@ -9,7 +9,11 @@ from typing import Any
 from validation.cli.flags import add_force
 from validation.cli.screen import Reply, say
 
-_RUN = ["status", "rounds", "messages", "seconds", "memory_mb", "ratio"]
+_GROUPS = (  # each fits a terminal beside the keys
+    ("status", "rounds", "messages", "seconds", "ratio"),
+    ("build_s", "compile_s", "round_ms", "memory_mb"),
+    ("cost_gap", "dispatch_error", "speed_up"),
+)
 _KEY = ["bodies", "periods", "solver"]
 
 
@@ -60,9 +64,10 @@ def run(arguments: argparse.Namespace) -> Reply:
         with atomic_file(arguments.plot, overwrite=arguments.force) as temporary:
             figure.savefig(temporary, format="png", dpi=110)
     shown = table.dropna(axis="columns", how="all").map(_short)
-    key = _KEY + ["workers"] * (arguments.workers > 1)
-    details = [name for name in shown if name not in (*_RUN, *_KEY, "workers")]
-    parts = [shown[key + [name for name in _RUN if name in shown]], shown[key + details]]
+    keys = _KEY + ["workers"] * (arguments.workers > 1)
+    shown = shown.set_index(keys).drop(columns="workers", errors="ignore")
+    parts = [shown[[name for name in group if name in shown]].reset_index() for group in _GROUPS]
+    parts = [part for part in parts if len(part.columns) > len(keys)]
     return Reply({"runs": table.to_dict("records")}, parts)
 
 
