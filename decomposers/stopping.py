@@ -81,7 +81,10 @@ class Stop:
 
     def watch(self, estimate: Estimate) -> None:
         """Start a check of this estimate if one is due."""
-        now = self._trees.network.round
+        now, agents = self._trees.network.round, self._agents
+        shapes = np.shape(estimate.x), np.shape(estimate.price)
+        if shapes != (agents.program.lower.shape, agents.share.shape):
+            raise ValueError("An Estimate takes x by variable, and a price by slot.")
         if now < self._next_round:
             return
         # Checks overlap. Their spacing keeps both their cost and the wait for one small.
@@ -119,8 +122,8 @@ class Stop:
         sums, maxima = np.zeros((3, count)), np.zeros((4 + 4 * shard.kind_count, count))
         sums[0, 0] = agents.program.cost(x)  # for the history alone
         sums[1] = summed(agents.slot_agent, value, count)
-        maxima[0] = self._local_violation(x)
-        maxima[2] = self._stationarity(snapshot)
+        maxima[0], idle = self._local_rows(snapshot.answer)
+        maxima[2] = np.maximum(self._stationarity(snapshot), idle)
         maxima[3] = largest(agents.slot_agent, runaway, count)
         overall = Fold(self._trees, ("agents", round_), shard.agent_tree, sums, maxima)
         overall.awaited += self._rows_rooted
@@ -142,25 +145,35 @@ class Stop:
         by_row = Fold(self._trees, ("rows", round_), shard.row_trees, injection[None], extremes)
         by_row.start(at_row_roots)
 
-    def _local_violation(self, x: Array) -> Array:
-        agents, program = self._agents, self._agents.program
-        values = program.row_values(x)
-        excess = np.maximum(values - program.row_upper, program.row_lower - values)
-        return largest(self._row_agent, excess / agents.sizes.row, len(agents.names))
+    def _local_rows(self, answer: Answer) -> tuple[Array, Array]:
+        """Each agent's worst violation, and its worst multiplier on a row that does not bind."""
+        agents, program, sizes = self._agents, self._agents.program, self._agents.sizes
+        values, multipliers = program.row_values(answer.x), answer.row_multipliers
+        above, below = program.row_upper - values, values - program.row_lower
+        slack = np.where(multipliers > 0, above, below).clip(0, sizes.row)
+        idle = np.abs(multipliers) * slack / sizes.worth[self._row_variable]
+        owner, count = agents.variable_agent[self._row_variable], len(agents.names)
+        excess = -np.minimum(above, below) / sizes.row
+        return largest(owner, excess, count), largest(owner, idle, count)
 
     @cached_property
-    def _row_agent(self) -> Array:
+    def _row_variable(self) -> Array:
+        """For each local row, a variable of the same piece."""
         sizes = self._agents.sizes
-        piece_agent = np.zeros(len(sizes.piece), int)
-        piece_agent[sizes.piece] = self._agents.variable_agent
-        return piece_agent[sizes.row_piece]
+        member = np.zeros(len(sizes.piece), int)
+        member[sizes.piece] = np.arange(len(sizes.piece))
+        return member[sizes.row_piece]
 
     def _stationarity(self, snapshot: Snapshot) -> Array:
         """How far each agent is from its best answer to its own prices, in marginal terms."""
         agents, program, (answer, price) = self._agents, self._agents.program, snapshot
         gradient = program.gradient(answer.x)
         jacobian = program.jacobian(answer.x) if program.row_terms else program.matrix
-        held = answer.bound_multipliers + answer.row_multipliers @ jacobian
+        # A bound holds a variable only as far as the variable is at it.
+        pushed = answer.bound_multipliers
+        room = np.where(pushed > 0, program.upper - answer.x, answer.x - program.lower)
+        held = pushed * (1 - room / agents.sizes.variable).clip(0, 1)
+        held += answer.row_multipliers @ jacobian
         level = np.abs(gradient) + np.abs(price) @ self._magnitudes
         level += _LEAST_PRICE * agents.sizes.worth / agents.sizes.variable
         residual = np.abs(gradient - agents.revenue(price) + held) / level

@@ -5,6 +5,7 @@ import pytest
 
 import decomposers
 import mesmodel
+from decomposers.local.solver import Answer
 from decomposers.method import NAMED_METHODS
 from validation.stress import tally, try_cases
 
@@ -53,6 +54,19 @@ def test_each_condition_of_optimality_is_checked(claiming, outputs, prices, culp
     assert run.status == ("stalled" if culprit else "converged")
     residuals = run.history.iloc[-1][["balance", "agreement", "stationarity"]]
     assert list(residuals[residuals > 1e-5].index) == ([culprit] if culprit else [])
+
+
+def test_a_multiplier_on_a_bound_that_does_not_bind_excuses_nothing(claiming):
+    class Excusing(claiming):
+        name = "Claim"
+
+        def iterate(self, agents, links):
+            for estimate in super().iterate(agents, links):
+                excuse = agents.revenue(estimate.price) - agents.program.gradient(self.x)
+                yield decomposers.Estimate(Answer(self.x, excuse, np.zeros(0)), estimate.price)
+
+    assert decomposers.solve(two_units(), Excusing((75, 25), [25] * 3)).status == "converged"
+    assert decomposers.solve(two_units(), Excusing((70, 30), [25] * 3)).status == "stalled"
 
 
 def test_a_state_that_is_not_finite_is_diverged(claiming):
