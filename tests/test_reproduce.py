@@ -1,10 +1,12 @@
 """The frame of the studies, its command, and the studies of Li and of Liu."""
 
 import json
+import signal
 
 import pandas as pd
 import pytest
 
+from decomposers.methods._penalty import Penalty
 from mesmodel.errors import CaseError
 from validation.cli import main
 from validation.studies import Claim, Findings, find_studies
@@ -17,7 +19,7 @@ def findings(value=1.0):
 def test_each_paper_has_a_study():
     assert {study.paper for study in find_studies()} == {"000", "001", "002", "003", "004"}
     assert {"li-functions", "li-microgrid"} <= {study.name for study in find_studies("004")}
-    assert find_studies("2") == find_studies("Liu_Hubs")
+    assert find_studies("2")[0].name == find_studies("Liu_Hubs")[0].name == "liu-hubs"
 
 
 def test_a_misspelt_study_gets_the_nearest_name(capsys):
@@ -43,6 +45,14 @@ def test_an_unusable_folder_is_refused_before_the_run(tmp_path, capsys):
     (tmp_path / "file").write_text("mine")
     assert main(["reproduce", "002", "--out", str(tmp_path / "file")]) == 2
     assert "Cannot write" in capsys.readouterr().err
+
+
+def test_ctrl_c_inside_a_run_ends_the_study_and_writes_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        Penalty, "period", property(lambda _: signal.raise_signal(signal.SIGINT) or 1)
+    )
+    assert main(["reproduce", "liu-hubs", "--quick", "--out", str(tmp_path)]) == 130
+    assert not list(tmp_path.rglob("*.csv"))
 
 
 def test_the_command_writes_the_hubs_study(tmp_path, capsys):

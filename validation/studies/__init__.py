@@ -7,7 +7,10 @@ is its title, `PAPER` is its paper's number, and `run(quick)` returns its `Findi
 from __future__ import annotations
 
 import pkgutil
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import NamedTuple
 
@@ -43,4 +46,27 @@ def find_studies(name: str | None = None) -> list[Study]:
 def _study(module_name: str) -> Study:
     module = import_module(f"{__name__}.{module_name}")
     title = (module.__doc__ or "").partition("\n")[0]
-    return Study(module_name.replace("_", "-"), module.PAPER, title, module.run)
+    return Study(module_name.replace("_", "-"), module.PAPER, title, _all_or_nothing()(module.run))
+
+
+class _Abandoned(BaseException):
+    """Ctrl-C under another name, which no run takes as a request for its last iterate."""
+
+
+@contextmanager
+def _all_or_nothing() -> Iterator[None]:
+    """Let Ctrl-C end the whole study, or a run cut short would count as a measurement."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def abandon(*_: object) -> None:
+        raise _Abandoned
+
+    before = signal.signal(signal.SIGINT, abandon)
+    try:
+        yield
+    except _Abandoned:
+        raise KeyboardInterrupt from None
+    finally:
+        signal.signal(signal.SIGINT, before)
