@@ -263,3 +263,8 @@ def test_bad_links_are_refused(method):
 def test_a_bad_option_is_named(method, option, value):
     with pytest.raises(CaseError, match=option):
         make_method(method, {option: value})
+
+
+@pytest.mark.parametrize("seed", [90, 265])
+def test_pdom_reaches_prices_far_above_the_typical_one(seed):
+    assert validation.validate(mesmodel.random_case(seed).build(), "pdom").passed

@@ -28,7 +28,8 @@ _STIFFNESS = 1e4  # a typical quantity of shortfall moves a price by this many t
 _REVIEW = 10  # iterations
 _PATIENCE = 30  # reviews, where areas may not widen
 _ROUNDING = 1e-20
-_PRICE_CAP = 30.0  # in typical prices: what a shortfall leaves behind, until trade is blocked
+_PRICE_CAP = 30.0  # in typical prices: what a shortfall leaves behind, until prices stop moving
+_SETTLED = 1e-6  # prices that agree this well but leave a shortfall are held down by the cap
 
 
 @dataclass
@@ -77,7 +78,7 @@ class Pdom(Method):
                     yield Estimate(x, price, {"split": split[agents.arc_slot]})
                 (gap,), _ = links.agree(disagreement[None], np.zeros((0, len(own))))
                 gaps.append(gap)
-                price_cap *= 10 if _is_blocked(gaps, 1) else 1
+                price_cap *= 10 if _is_blocked(gaps, 1) or gap < _SETTLED else 1
                 if not self.widen and _is_blocked(gaps, _PATIENCE):
                     return f"Trade is blocked in areas of radius {radius}. Let pdom widen them."
             radius *= 2
