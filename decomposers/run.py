@@ -34,7 +34,8 @@ from mesmodel.system import System
 
 _ADVICE = {
     "round-limit": "The run ended before the agents agreed. Raise max_rounds.",
-    "stalled": "The residuals stopped falling. The model may be infeasible: mesmodel.solve tells.",
+    "stalled": "The residuals stopped falling. The model may be infeasible or unbounded: "
+    "mesmodel.solve tells. Otherwise raise tol, or try another method.",
     "diverged": "The run grew without limit. The model may be infeasible or unbounded: "
     "mesmodel.solve tells.",
 }

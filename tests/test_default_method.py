@@ -153,3 +153,10 @@ def test_a_round_moves_information_one_link():
 def test_bad_settings_are_named(keywords, message):
     with pytest.raises(mesmodel.CaseError, match=message):
         decomposers.solve(mesmodel.read_case("chp-4").build(), **keywords)
+
+
+def test_a_far_tighter_tolerance_is_met():
+    run = decomposers.solve(mesmodel.read_case("five-bodies-day-lines").build(), tol=1e-9)
+    expected = json.loads((EXPECTED / "five-bodies-day-lines.expected.json").read_text())
+    assert run.status == "converged"
+    assert run.objective == pytest.approx(expected["objective"], rel=2e-8)

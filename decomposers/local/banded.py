@@ -176,7 +176,9 @@ class _Held(NamedTuple):
                 rows.columns.ravel(), (rows.values * force[split:]).ravel(), len(q)
             )
             push[fixed] += force[:split]
-            z -= dpbtrs(factor.T, push, lower=1, overwrite_b=1)[0]
-            gap = np.concatenate([z[fixed], rows.times(z)]) - self.bound
+            step = dpbtrs(factor.T, push, lower=1, overwrite_b=1)[0]
+            z -= step
+            # From the step and not from z, whose rounding the stiffness would magnify.
+            gap = gap - np.concatenate([step[fixed], rows.times(step)])
             multipliers += _STIFFNESS * gap
         return z

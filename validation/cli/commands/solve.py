@@ -77,7 +77,8 @@ def summary(solution: Solution) -> list[Any]:
     parts: list[Any] = []
     for title in ("dispatch", "flows", "prices"):
         if not (frame := getattr(solution, title)).empty:
-            table = _condensed(frame)
+            nodes = list(frame.columns.unique(0))
+            table = _condensed(frame[nodes] if title == "prices" else frame)  # node by node
             over = f", over {len(frame)} periods" if len(frame) > 1 else ""
             parts += [Heading(f"{title.capitalize()}{over}"), table.head(_MOST_ROWS)]
             if len(table) > _MOST_ROWS:
