@@ -46,7 +46,6 @@ class Agents:
         self.slot_agent, self.slot_row = shard.slot_agent, shard.slot_row
         self.slot_kind = shard.slot_kind
         self.arc_slot = shard.arc_slot
-        self.arc_neighbour = shard.topology.target[shard.arc_link]
         self.arc_leads = shard.arc_link % 2 == 0  # true at exactly one end of each link
         self.degree = np.bincount(shard.arc_slot, minlength=len(shard.share))
         self.typical_quantity = scales.quantity[shard.slot_kind]

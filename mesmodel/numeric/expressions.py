@@ -41,10 +41,6 @@ class Parts:
     def is_affine(self) -> bool:
         return not (self.products or self.squares or self.terms)
 
-    @property
-    def is_constant(self) -> bool:
-        return not self.columns and self.is_affine
-
     def add_linear(self, other: Parts, factor: float) -> None:
         if factor:
             self.columns += other.columns
