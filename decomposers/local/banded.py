@@ -8,21 +8,13 @@ import numpy as np
 from scipy.linalg.blas import dsbmv
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 
-from decomposers.local.engines import (
-    FEASIBILITY,
-    LARGEST_DENSE,
-    DenseEngine,
-    Engine,
-    PieceBatch,
-    SparseEngine,
-)
+from decomposers.local.engines import FEASIBILITY, Engine, PieceBatch, members, second_try
 from mesmodel.numeric.program import summed
 from mesmodel.numeric.terms import Array
 
 _PENALTY = 1e5  # on the active constraints; their multipliers do the rest
 _WRONG_SIGN = 1e-10
 _INCONSISTENT = 1e-6  # an active constraint that stays this far off conflicts with another
-_CLEARLY_ACTIVE = 1e-8
 
 
 class _PaddedRows(NamedTuple):
@@ -71,7 +63,6 @@ class BandedEngine(Engine):
         )
         self._factor = np.zeros_like(self._band)
         self._is_changed = np.ones(len(pieces), bool)  # since it was last factorised
-        self._is_long = lengths.max() > LARGEST_DENSE
         self._most_passes = 6 + 2 * int(lengths.max()).bit_length()
 
     def _read_limits(self) -> None:
@@ -100,11 +91,8 @@ class BandedEngine(Engine):
         batch.row_multipliers[:] = self._multipliers[size:]
         if not len(pieces):
             return []
-        failed = (SparseEngine if self._is_long else DenseEngine)(batch).solve(q, pieces)
-        self._is_changed[pieces] = True
-        own = np.isin(self._piece, pieces)
-        found = np.append(batch.bound_multipliers, batch.row_multipliers)[own]
-        self._multipliers[own] = found = np.where(np.abs(found) > _CLEARLY_ACTIVE, found, 0.0)
+        failed, own, found = second_try(batch, q, pieces)
+        self._is_changed[pieces], self._multipliers[own] = True, found
         self._side[own] = np.where(self._is_equality[own], 1, np.sign(found))
         return failed
 
@@ -113,7 +101,7 @@ class BandedEngine(Engine):
         batch, size = self.batch, len(self._band)
         if len(pieces) == len(batch.starts) - 1:
             return slice(None), slice(None), self._rows
-        variables, rows = _members(batch.starts, pieces), _members(batch.row_starts, pieces)
+        variables, rows = members(batch.starts, pieces), members(batch.row_starts, pieces)
         place = np.empty(size, int)
         place[variables] = np.arange(len(variables))
         columns, values = self._rows.take(rows)
@@ -151,12 +139,6 @@ class BandedEngine(Engine):
         self.batch.z[variables], self._side[own], self._multipliers[own] = z, new_side, multipliers
         self._is_changed[self._piece[own][unsettled]] = True
         return pieces[self._is_changed[pieces]]
-
-
-def _members(starts: Array, pieces: Array) -> Array:
-    lengths = starts[pieces + 1] - starts[pieces]
-    ends = np.cumsum(lengths)
-    return np.repeat(starts[pieces + 1] - ends, lengths) + np.arange(ends[-1])
 
 
 class _ActiveSet(NamedTuple):

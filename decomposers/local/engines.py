@@ -29,6 +29,7 @@ _DAQP_EQUALITY = 5
 # each of them, so none is taken for a verdict on the piece.
 _DAQP_SOLVED = 1
 _DAQP_NOT_RUN = 0
+_CLEARLY_ACTIVE = 1e-8
 _SHORT = 1e-5  # the most by which an answer is moved onto a bound
 _FAR = 1e7  # a bound further away than this ruins an interior-point method's start
 
@@ -215,6 +216,27 @@ class SparseEngine(Engine):
         batch.row_multipliers[rows][equal] = result.y
         batch.row_multipliers[rows][~equal] = result.z_u - result.z_l
         return True
+
+
+def second_try(batch: PieceBatch, q: Array, pieces: Array) -> tuple[list[int], Array, Array]:
+    """Solve by DAQP or PIQP what an active-set method could not, and tell it where to go on from.
+
+    Returns the pieces that failed again, all the pieces' constraints as places in the list of
+    bounds and then rows, and their multipliers, which are zero unless they clearly bind.
+    """
+    is_long = np.diff(batch.starts)[pieces] > LARGEST_DENSE
+    failed = DenseEngine(batch).solve(q, pieces[~is_long])
+    failed += SparseEngine(batch).solve(q, pieces[is_long])
+    own = np.append(members(batch.starts, pieces), len(q) + members(batch.row_starts, pieces))
+    found = np.append(batch.bound_multipliers, batch.row_multipliers)[own]
+    return failed, own, np.where(np.abs(found) > _CLEARLY_ACTIVE, found, 0.0)
+
+
+def members(starts: Array, pieces: Array) -> Array:
+    """These pieces' variables or rows, given where each piece's start."""
+    lengths = starts[pieces + 1] - starts[pieces]
+    ends = np.cumsum(lengths)
+    return np.repeat(starts[pieces + 1] - ends, lengths) + np.arange(ends[-1])
 
 
 def _near(lower: Array, upper: Array, far: float) -> tuple[Array, Array]:

@@ -8,19 +8,25 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from decomposers.kernels import can_compile
 from decomposers.local.banded import BandedEngine
 from decomposers.local.conic import ConeGroup
 from decomposers.local.engines import LARGEST_DENSE, DenseEngine, Engine, ScalarEngine, SparseEngine
+from decomposers.local.envelope import EnvelopeEngine
 from decomposers.local.group import Group, inner_bounds, off_the_edges
+from decomposers.local.orders import narrow_order
 from decomposers.local.sizes import LocalSizes
 from mesmodel.numeric.cones import Cones
-from mesmodel.numeric.program import Program, joined, largest, summed
+from mesmodel.numeric.program import Program, joined, summed
 from mesmodel.numeric.terms import Array
 
 _WIDEST_BAND = 12
 _SMALLEST_BATCH = 600  # variables; fewer are solved sooner piece by piece
+_WIDEST_ENVELOPE = 40
+_WORTH_COMPILING = 12_000
+_OFF_BAND = 10
+_ONE_CALL = 40
 
 
 class Answer(NamedTuple):
@@ -144,35 +150,21 @@ def _sorted_pieces(
     for level, groups in enumerate((program.cost_terms, program.row_terms), start=1):
         nonlinearity[sizes.piece[joined((group.columns[:, 0] for group in groups), int)]] = level
     nonlinearity[sizes.piece[Cones.of(program).axes]] = 3
-    columns, band = _narrow_order(program, ties, sizes)
+    columns, band, envelope = narrow_order(program, ties, sizes)
     scalar = (width == 1) & (height == 0)
     banded = ~scalar & (band <= _WIDEST_BAND) & (nonlinearity < 2)
     batch = nonlinearity * 2 + (width > _WIDEST_BAND)  # chains take more passes, so they go apart
     banded &= (summed(batch, width * banded, 8)[batch] >= _SMALLEST_BATCH) | (width > LARGEST_DENSE)
-    engines: tuple[type[Engine], ...] = (ScalarEngine, BandedEngine, DenseEngine, SparseEngine)
-    engine = np.select([scalar, banded, width <= LARGEST_DENSE], [0, 1, 2], 3)
-    label = np.where(banded, batch, nonlinearity * 2) * len(engines) + engine
+    compiled = ~scalar & (envelope <= _WIDEST_ENVELOPE) & (nonlinearity < 3)
+    # What the engines without Numba would take for these pieces, in variables of a band.
+    work = np.where(banded, width, np.maximum(_OFF_BAND * width, _ONE_CALL * (1 + nonlinearity**2)))
+    compiled &= work[compiled].sum() >= _WORTH_COMPILING and can_compile()
+    engines = (ScalarEngine, EnvelopeEngine, BandedEngine, DenseEngine, SparseEngine)
+    engine = np.select([scalar, compiled, banded, width <= LARGEST_DENSE], [0, 1, 2, 3], 4)
+    label = np.where(engine == 2, batch, nonlinearity * 2) * len(engines) + engine
     rows = np.argsort(sizes.row_piece, kind="stable")
     column_label, row_label = label[sizes.piece[columns]], label[sizes.row_piece[rows]]
     return [
         (columns[column_label == kind], rows[row_label == kind], engines[kind % len(engines)])
         for kind in np.unique(label)
     ]
-
-
-def _narrow_order(
-    program: Program, ties: sparse.csr_array, sizes: LocalSizes
-) -> tuple[Array, Array]:
-    """The variables piece by piece, with tied ones close together, and each piece's bandwidth."""
-    band = np.zeros(sizes.piece.max(initial=-1) + 1)
-    if not program.size:
-        return np.empty(0, int), band
-    short = np.diff(program.matrix.indptr) <= _WIDEST_BAND
-    rows = abs(program.matrix[np.flatnonzero(short)])
-    graph = sparse.csr_array(ties + rows.T @ rows)
-    order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(int)
-    order = order[np.argsort(sizes.piece[order], kind="stable")]
-    place, entries = np.argsort(order), graph.tocoo()
-    band = largest(sizes.piece[entries.row], place[entries.row] - place[entries.col], len(band))
-    band[sizes.row_piece[~short]] = np.inf
-    return order, band

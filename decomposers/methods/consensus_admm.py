@@ -15,10 +15,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from decomposers.agents import Agents, Links
+from decomposers.kernels import choose, each, fused
 from decomposers.method import Estimate, Method
 from mesmodel.numeric.terms import Array
 
@@ -51,41 +53,78 @@ class ConsensusAdmm(Method):
         at = agents.arc_slot
         penalties = _Penalties(agents, self.penalty)
         c = penalties.c
-        heard = np.array(
-            [agents.recall("price", agents.start_price[at]), agents.recall("trade", 0)]
-        )
-        memory = {"penalty": c, "price": heard[0], "trade": heard[1]}
+        prices = _Heard.of(agents.recall("price", agents.start_price[at]))
+        trades = _Heard.of(agents.recall("trade", 0))
+        memory = {"penalty": c, "price": prices.value, "trade": trades.value}
         follows, steady = ~agents.arc_leads, np.ones(len(at), bool)
-        rounds = 0
+        summed_c, rounds = np.full(len(c), np.nan), 0
         for epoch in count():
             anchored = self.anchor and rounds >= _ANCHOR_FROM
-            anchor = heard.copy()
+            prices.anchor[:], trades.anchor[:] = prices.value, trades.value
             length = max(_SHORTEST_EPOCH, int(_EPOCH_SHARE * rounds))
             for k in range(1, length + 1):
-                z = c * heard[0] + heard[1]
-                d, u = agents.over_arcs(c), agents.over_arcs(z)
-                answer = agents.respond(u / d, 1 / d)
+                if not np.array_equal(c, summed_c):
+                    summed_c, d = c.copy(), agents.over_arcs(c)
+                    stiffness = 1 / d
+                z = c * prices.value
+                z += trades.value
+                u = agents.over_arcs(z)
+                answer = agents.respond(u / d, stiffness)
                 price = (u - agents.injection(answer.x)) / d
                 y = price.take(at)
-                w = z - c * y
+                w = np.subtract(z, c * y, out=z)
                 (far_y, far_w, far_c), fresh = links.exchange(y, w, c)
 
-                far = np.array([far_y, -far_w])
-                agreed = 0.5 * np.array([y + far_y, w - far_w])
-                np.copyto(far, heard, where=~fresh)
-                np.copyto(c, far_c, where=fresh & follows)
-                penalties.note(agreed, fresh)
                 steady &= fresh
-                heard += self.relaxation * (far - heard)
-                if anchored:
-                    # Halpern's iteration: a full step, drawn back to the epoch's start. This damps
-                    # the slow circling of linear costs, but needs a link that misses nothing.
-                    drawn = far + (anchor - far) / (k + 1) if k < length else agreed
-                    np.copyto(heard, drawn, where=steady)
+                again = fresh & (penalties.receipts >= 0)  # a first message is no change
+                step = fresh, again, steady & anchored, float(self.relaxation), k, length
+                _hear(y, far_y, 1.0, prices, *step)
+                _hear(w, far_w, -1.0, trades, *step)
+                np.copyto(c, far_c, where=fresh & follows)
+                penalties.receipts += fresh
                 yield Estimate(answer, price, memory)
             rounds += length
             if self.adapt:
-                penalties.adapt(strength=1 / (1 + epoch / _FADE))
+                penalties.adapt(prices.changes, trades.changes, 1 / (1 + epoch / _FADE))
+
+
+class _Heard(NamedTuple):
+    """What each arc keeps of the price, or of the quantity."""
+
+    value: Array  # Y or W
+    anchor: Array  # that at the epoch's start
+    agreed: Array  # the mean of both ends' latest
+    changes: Array  # of that mean: the sum of their squares since the penalty adapted
+
+    @classmethod
+    def of(cls, value: Array) -> _Heard:
+        return cls(value, *np.zeros((3, len(value))))
+
+
+@fused
+def _hear(
+    sent: Array,
+    received: Array,
+    sign: float,
+    heard: _Heard,
+    fresh: Array,
+    again: Array,
+    anchored: Array,
+    relaxation: float,
+    k: int,
+    length: int,
+) -> None:
+    value, anchor, last, changes = heard
+    for a in each(len(sent)):
+        far = sign * received[a]
+        agreed = 0.5 * (sent[a] + far)
+        changes[a] += choose(again[a], agreed - last[a], 0.0) ** 2
+        last[a] = choose(fresh[a], agreed, last[a])
+        relaxed = value[a] + relaxation * choose(fresh[a], far - value[a], 0.0)
+        # Halpern's iteration: a full step, drawn back to the epoch's start. This damps the slow
+        # circling of linear costs, but needs a link that misses nothing.
+        drawn = far + (anchor[a] - far) / (k + 1) if k < length else agreed
+        value[a] = choose(anchored[a], drawn, relaxed)
 
 
 class _Penalties:
@@ -95,27 +134,18 @@ class _Penalties:
         quantity, price = (
             v[agents.arc_slot] for v in (agents.typical_quantity, agents.typical_price)
         )
-        self._first = first or _FIRST_PENALTY * quantity / price
+        self._first = np.broadcast_to(first or _FIRST_PENALTY * quantity / price, price.shape)
         # An earlier run's penalties suit the limits that bound then, so go half way back.
         self.c = np.sqrt(agents.recall("penalty", self._first, scaled=True) * self._first)
         self._leads = agents.arc_leads
         self._noise = (1e-9 * quantity) ** 2  # a link that has settled keeps its penalty
-        self._last = np.zeros((2, len(self.c)))
-        self._changes = np.zeros((2, len(self.c)))  # squared: of the price, and of the quantity
-        self._receipts = np.full(len(self.c), -1, np.int32)
+        self.receipts = np.full(len(self.c), -1, np.int32)
 
-    def note(self, agreed: Array, fresh: Array) -> None:
-        change = agreed - self._last
-        np.copyto(change, 0.0, where=~fresh | (self._receipts < 0))  # a first message is no change
-        self._changes += np.square(change, out=change)
-        np.copyto(self._last, agreed, where=fresh)
-        self._receipts += fresh
-
-    def adapt(self, strength: float) -> None:
-        ready = self._leads & (self._receipts >= _SHORTEST_EPOCH - 1)
-        ratio = (self._changes[1] + self._noise) / (self.c**2 * self._changes[0] + self._noise)
-        adapted = self.c * np.clip(ratio**0.25, 1 / 4, 4) ** strength
-        allowed = self._first / _PENALTY_RANGE, self._first * _PENALTY_RANGE
-        np.copyto(self.c, adapted.clip(*allowed), where=ready)
-        self._changes *= ~ready
-        self._receipts *= ~ready
+    def adapt(self, of_price: Array, of_quantity: Array, strength: float) -> None:
+        """Use the squared changes of the links that have heard enough, and clear them."""
+        ready = np.flatnonzero(self._leads & (self.receipts >= _SHORTEST_EPOCH - 1))
+        c, noise, first = self.c[ready], self._noise[ready], self._first[ready]
+        ratio = (of_quantity[ready] + noise) / (c**2 * of_price[ready] + noise)
+        adapted = c * np.clip(ratio**0.25, 1 / 4, 4) ** strength
+        self.c[ready] = adapted.clip(first / _PENALTY_RANGE, first * _PENALTY_RANGE)
+        of_price[ready] = of_quantity[ready] = self.receipts[ready] = 0

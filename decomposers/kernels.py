@@ -1,0 +1,71 @@
+"""Loops that Numba compiles, for problems large enough to repay the time that it takes to load.
+
+Everything also runs without Numba, which has no wheels for some platforms and the newest Python.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import cache, wraps
+from importlib import import_module
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS = {"error_model": "numpy", "_nrt": False}  # counting references costs more than the loops
+_WORTH_FUSING = 50_000  # elements
+
+
+@cache
+def can_compile() -> bool:
+    try:
+        numba = import_module("numba")
+    except (ImportError, OSError):  # it also refuses a NumPy that is newer than itself
+        return False
+    overload = import_module("numba.extending").overload
+    overload(each, jit_options=_OPTIONS, strict=False)(lambda size: lambda size: range(size))
+    overload(choose, jit_options=_OPTIONS, strict=False)(
+        lambda *_: lambda *a: a[1] if a[0] else a[2]
+    )
+    return not numba.config.DISABLE_JIT
+
+
+def compiled(function: _Function) -> _Function:
+    """The function in machine code, which is kept on disk. It may not allocate arrays."""
+    njit, options = import_module("numba").njit, _OPTIONS | {"nogil": True}  # for a rank's pulse
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder can be written to
+        return njit(**options)(function)
+
+
+def inlined(function: _Function) -> _Function:
+    """Let compiled functions call this one."""
+    return import_module("numba.extending").register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def fused(function: _Function) -> _Function:
+    """For a loop `for i in each(size)` whose first argument is an array of that size.
+
+    NumPy runs it once, with i as all the places. A long one is compiled, and so passes over its
+    arrays once instead of once for each operation. Both round alike.
+    """
+    in_machine_code = cache(lambda: compiled(function))
+
+    @wraps(function)
+    def run(*arguments: Any) -> None:
+        is_long = len(arguments[0]) >= _WORTH_FUSING and can_compile()
+        (in_machine_code() if is_long else function)(*arguments)
+
+    return cast(_Function, run)
+
+
+def each(size: int) -> Iterable[Any]:
+    """The places in a `fused` loop."""
+    return (slice(size),)
+
+
+def choose(condition: Any, chosen: Any, other: Any) -> Any:
+    """`np.where` in a `fused` loop."""
+    return np.where(condition, chosen, other)

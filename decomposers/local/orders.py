@@ -1,0 +1,50 @@
+"""An order of each piece's variables in which its factor stays sparse."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from decomposers.local.sizes import LocalSizes
+from mesmodel.numeric.program import Program, largest, summed
+from mesmodel.numeric.terms import Array
+
+LONGEST_ROW = 12  # entries; a longer one borders the band
+_MOST_TIES = 24  # a variable with more, such as a size that all periods share, does too
+
+
+class Order(NamedTuple):
+    columns: Array  # the variables piece by piece, with tied ones close together
+    band: Array  # by piece: its bandwidth
+    envelope: Array  # by piece: the mean length of its factor's rows
+
+
+def narrow_order(program: Program, ties: sparse.csr_array, sizes: LocalSizes) -> Order:
+    piece, count = sizes.piece, sizes.piece.max(initial=-1) + 1
+    if not program.size:
+        return Order(np.empty(0, int), np.zeros(0), np.zeros(0))
+    pattern = sparse.csr_array(
+        (np.ones(len(program.jacobian_entries[0])), program.jacobian_entries), program.matrix.shape
+    )
+    is_short = np.diff(pattern.indptr) <= LONGEST_ROW
+    rows = pattern[np.flatnonzero(is_short)]
+    graph = inner = sparse.csr_array(ties + rows.T @ rows)
+    if (is_border := np.diff(graph.indptr) > _MOST_TIES + 1).any():
+        kept = sparse.diags_array(1.0 * ~is_border)
+        inner = sparse.csr_array(kept @ graph @ kept)
+        inner.eliminate_zeros()
+    order = reverse_cuthill_mckee(inner, symmetric_mode=True).astype(int)
+    order = order[np.argsort((2 * piece + is_border)[order], kind="stable")]
+    place, entries = np.argsort(order), graph.tocoo()
+    reach = reaches(place[entries.row], place[entries.col], len(order))[place]
+    long_rows = np.bincount(sizes.row_piece[~is_short], minlength=count)
+    band = np.where(long_rows > 0, np.inf, largest(piece, reach, count))
+    return Order(order, band, summed(piece, reach, count) / np.bincount(piece) + long_rows)
+
+
+def reaches(rows: Array, columns: Array, size: int) -> Array:
+    """How far to the left of the diagonal each row of a matrix with these entries begins."""
+    return largest(rows, (rows - columns).astype(float), size).astype(int)
