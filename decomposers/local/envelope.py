@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
-from decomposers.local.engines import Engine, PieceBatch, second_try
+from decomposers.local.engines import Engine, PieceBatch, members, second_try
 from decomposers.local.orders import LONGEST_ROW, reaches
 from mesmodel.numeric.terms import Array
 
@@ -28,9 +27,8 @@ class EnvelopeEngine(Engine):
         self._piece = np.append(piece, row_piece)
         self._order = order = np.argsort(self._piece, kind="stable")  # of bounds, and then rows
         self._places = np.argsort(order)
-        numbered = rows.matrix(np.arange(1.0, len(rows) + 1))
-        constraints = sparse.vstack([-sparse.eye_array(size), numbered], "csr")[order]
-        self._entries = np.maximum(constraints.data, 0).astype(int)
+        starts = np.append(np.arange(size), size + rows.starts)
+        self._entries = members(starts, order)
 
         is_long = np.diff(rows.starts) > LONGEST_ROW
         long, leftmost = np.flatnonzero(is_long), rows.columns[rows.starts[rows.rows]]
@@ -52,20 +50,20 @@ class EnvelopeEngine(Engine):
             constraint_starts=(batch.starts + batch.row_starts).astype(np.int64),
             node_starts=(batch.starts + shifts).astype(np.int64),
             staleness=np.full(len(pieces), kernel.RELOADED, np.int8),
-            hessian_starts=hessian.starts.astype(np.int32),
-            hessian_columns=hessian.columns.astype(np.int32),
+            hessian_starts=hessian.starts.astype(np.uint32),
+            hessian_columns=hessian.columns.astype(np.uint32),
             hessian=batch.hessian,
-            diagonal=np.flatnonzero(hessian.rows == hessian.columns).astype(np.int32),
-            starts=constraints.indptr.astype(np.int32),
-            columns=constraints.indices.astype(np.int32),
-            values=np.zeros(constraints.nnz),
+            diagonal=np.flatnonzero(hessian.rows == hessian.columns).astype(np.uint32),
+            starts=np.append(0, np.cumsum(np.diff(starts)[order])).astype(np.uint32),
+            columns=np.append(np.arange(size), rows.columns)[self._entries].astype(np.uint32),
+            values=np.zeros(len(self._entries)),
             lower=by_constraint(),
             upper=by_constraint(),
-            node=np.append(np.full(size, kernel.SHORT), row_nodes)[order].astype(np.int32),
+            node=np.append(np.full(size, kernel.SHORT), row_nodes)[order].astype(np.int64),
             penalty=by_constraint(),
             side=np.zeros(len(order), np.int8),
             multipliers=by_constraint(),
-            first=first.astype(np.int32),
+            first=first.astype(np.uint32),
             base=(ends - 1 - np.arange(len(first))).astype(np.int64),
             factor=np.zeros(ends[-1]),
             trial=np.zeros(size),
@@ -78,7 +76,7 @@ class EnvelopeEngine(Engine):
 
     def _read_rows(self) -> None:
         batch, p = self.batch, self._pieces
-        p.values[:] = np.append(1.0, batch.rows)[self._entries]
+        p.values[:] = np.append(np.ones(len(batch.z)), batch.rows)[self._entries]
         p.lower[:] = np.append(batch.lower, batch.row_lower)[self._order]
         p.upper[:] = np.append(batch.upper, batch.row_upper)[self._order]
         p.side[np.isinf(np.where(p.side > 0, p.upper, p.lower))] = 0

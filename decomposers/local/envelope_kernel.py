@@ -120,7 +120,7 @@ def _descend(p: Pieces, piece: int, q: Array, z: Array) -> bool:
             shifted = _times(p, k, p.trial, 0) + p.multipliers[k] / p.penalty[k]
             side = 1 if p.lower[k] == p.upper[k] else _side_of(p, k, shifted, 0.0)
             if side != p.side[k]:
-                p.side[k], p.staleness[piece] = side, SIDES_CHANGED
+                p.side[k], p.staleness[piece] = side, max(p.staleness[piece], SIDES_CHANGED)
         if p.staleness[piece] and not _factorise(p, piece):
             return False
         _newton_step(p, piece, q)

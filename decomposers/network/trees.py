@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
@@ -126,10 +126,17 @@ class Fold:
     """Sums and maxima on their way to the roots. A node reports once all its children have."""
 
     def __init__(
-        self, trees: Trees, subject: Hashable, forest: Forest, sums: Array, maxima: Array
+        self,
+        trees: Trees,
+        subject: Hashable,
+        forest: Forest,
+        sums: Sequence[Array] | Array,
+        maxima: Sequence[Array] | Array,
     ) -> None:
         self._trees, self.subject, self._forest = trees, subject, forest
-        self._figures = np.ascontiguousarray(np.concatenate([sums, maxima]), dtype=float)
+        self._figures = np.array([*sums, *maxima], float).reshape(
+            len(sums) + len(maxima), len(forest.ids)
+        )
         self._sum_count = len(sums)
         self._open = len(forest.ids)
         self.awaited = forest.child_count
@@ -148,10 +155,8 @@ class Fold:
 
     def add(self, nodes: Array, figures: Array) -> None:
         """Take in one awaited report for each of `nodes`."""
-        places = (np.arange(len(figures))[:, None] * len(self.awaited) + nodes).ravel()
-        split, kept, new = self._sum_count * len(nodes), self._figures.ravel(), figures.ravel()
-        np.add.at(kept, places[:split], new[:split])
-        np.maximum.at(kept, places[split:], new[split:])
+        for place, (kept, new) in enumerate(zip(self._figures, figures, strict=True)):
+            (np.add if place < self._sum_count else np.maximum).at(kept, nodes, new)
         reports = np.bincount(nodes, minlength=len(self.awaited))
         self.awaited -= reports
         self._report(np.flatnonzero((self.awaited == 0) & (reports > 0)))

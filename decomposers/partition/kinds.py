@@ -55,15 +55,22 @@ def variable_series(compiled: Compiled, lifted: Lifted) -> Array:
     labels, info = np.arange(lifted.program.size), info_of(compiled.model)
     if info is None:
         return labels
+    families = [variable.parent_component() for variable in compiled.variables]
+    ids = np.fromiter(map(id, families), np.uintp, len(families))
+    _, firsts, family, counts = np.unique(ids, True, True, True)
+    labels[: len(ids)], periods = firsts[family], set(range(len(info.labels)))
+    # Looking up an index is slow, and most variables have the periods alone.
+    own = compiled.model.component("periods")
+    is_plain = np.array([families[k].index_set() is own for k in firsts.tolist()], bool)
     first: dict[Hashable, int] = {}
     lasts: dict[int, set[Hashable]] = defaultdict(set)
-    for column, variable in enumerate(compiled.variables):
-        index = variable.index()
+    for column in np.flatnonzero(~is_plain[family]).tolist():
+        index = compiled.variables[column].index()
         rest, last = (index[:-1], index[-1]) if index.__class__ is tuple else ((), index)
-        labels[column] = label = first.setdefault((id(variable.parent_component()), rest), column)
+        labels[column] = label = first.setdefault((id(families[column]), rest), column)
         lasts[label].add(last)
-    periods = set(range(len(info.labels)))
-    timed = np.isin(labels, [label for label, seen in lasts.items() if seen == periods])
+    whole = [label for label, seen in lasts.items() if seen == periods]
+    timed = np.isin(labels, np.append(firsts[is_plain & (counts == len(periods))], whole))
     # A period in which the coefficients are of another order may be in another unit.
     weight = np.pad(abs(compiled.program.matrix).sum(axis=0), (0, len(lifted.added_variables)))
     order = np.rint(np.log10(np.where(weight > 0, weight, 1.0)) / 2).astype(int) + 200

@@ -45,17 +45,23 @@ class RayFinder:
         self._gainful = np.array([program.linear < 0, program.linear > 0])
         self._entries = agents.coupling.tocoo()
         self._untraded = np.bincount(self._entries.col, minlength=program.size) == 0
+        by_variable, by_slot = np.zeros(program.size), np.zeros((5, len(agents.share)))
+        self._none = Openings(by_variable, by_variable, by_slot[0], by_slot[1:])
 
     def find(self, x: Array, found: LocalResiduals) -> Openings:
         """Arrays of directions have a row for up, and one for down."""
-        sizes = self._agents.sizes
+        sizes, usual = self._agents.sizes, np.minimum(found.usual, self._agents.sizes.variable)
         room = np.array([sizes.high - x, x - sizes.low])
+        is_open = self._flat & (room > ROOMY * usual)
+        if not is_open.any():
+            return self._none
         error = np.where(found.imbalance != 0, np.abs(found.imbalance) / found.level, 0.0)
         costly = np.array([found.imbalance > 0, found.imbalance < 0]) & (error > 10 * self._tol)
-        usual = np.minimum(found.usual, sizes.variable)
-        is_open = self._flat & (room > ROOMY * usual) & ~costly
+        is_open &= ~costly
         if is_open.any():
             is_open = self._within_local_rows(is_open, found.jacobian, x, usual)
+        if not is_open.any():
+            return self._none
         # What only follows, as an angle does, goes no further than the variables that gain.
         gains = np.where(is_open & self._gainful, room / usual, 0.0).max(axis=0)
         reach = largest(sizes.piece, gains, len(x))[sizes.piece]

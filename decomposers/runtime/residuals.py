@@ -59,7 +59,8 @@ class Gauge:
         self._agents, self._shard, self._tol = agents, shard, tol
         program, self._magnitudes = agents.program, abs(agents.coupling)
         entries = self._magnitudes.tocoo()
-        self._slots, self._columns, self._weights = entries.row, entries.col, entries.data
+        self._slots, self._columns = (places.astype(np.intp) for places in entries.coords)
+        self._weights = entries.data
         self._cones = Cones.of(program)
         self._free = program.lower < program.upper
         self._lower, self._upper = inner_bounds(program, agents.sizes.variable)
@@ -72,7 +73,8 @@ class Gauge:
         costed = program.linear != 0
         costed[np.concatenate(program.hessian_entries)] = True
         self._is_potential = np.isinf(program.lower) & np.isinf(program.upper) & ~costed
-        local = abs(program.matrix).tocoo()
+        self._local = abs(program.matrix)
+        local = self._local.tocoo()
         ties = (local @ self._is_potential > 0) & (program.row_lower == program.row_upper)
         kept = (local.data > 0) & ties[local.row]
         self._potential_entries = local.row[kept], local.col[kept], local.data[kept]
@@ -94,14 +96,15 @@ class Gauge:
         gradient = program.gradient(x)
         imbalance = self._cones.unbalanced(x, gradient - agents.revenue(price) + binding @ jacobian)
         level = np.abs(gradient) + np.abs(price) @ self._magnitudes
-        level += np.abs(binding) @ abs(jacobian)
+        level += np.abs(binding) @ (abs(jacobian) if program.row_terms else self._local)
         least_level = FREE * self._cones.shared(self._median_levels(level))
         if shard.is_copy.any():  # one with next to no part in its term leaves that to the original
             piece = agents.sizes.piece
             paid = IDLE * largest(piece, np.nan_to_num(level * size), len(x))[piece] / size
             paid = np.fmin(np.where(size > 0, paid, 0.0), FREE * self._typical_level)
             least_level = np.maximum(least_level, paid * shard.is_copy)
-        level = np.maximum(level, FREE * self._potential_levels(x, level))
+        if len(self._potential_entries[0]):
+            level = np.maximum(level, FREE * self._potential_levels(x, level))
         stationarity = self._stationarity(x, imbalance, level + least_level, floor, usual)
 
         for group in program.cost_terms:  # a logarithm has a slope even where it has no value
@@ -109,15 +112,16 @@ class Gauge:
 
         slots, columns, weights, count = self._slots, self._columns, self._weights, len(price)
         term = largest(slots, weights * (size * ~shard.is_share)[columns], count)
-        term = np.maximum(term, shard.share_rows @ row_term)
-        idle_shares = shard.is_share & (np.abs(binding) @ abs(program.matrix) == 0)
-        term = np.maximum(term, self._magnitudes @ (size * idle_shares))
+        if shard.is_share.any():
+            term = np.maximum(term, shard.share_rows @ row_term)
+            idle_shares = shard.is_share & (np.abs(binding) @ self._local == 0)
+            term = np.maximum(term, self._magnitudes @ (size * idle_shares))
         taken, free = (floor > 0)[columns], self._free[columns]
         least_term = smallest(slots[taken], (weights * floor[columns])[taken], count)
         least_price = smallest(slots[free], (least_level[columns] / weights)[free], count)
         floors = coarse(least_term, np.floor), coarse(least_price, np.floor)
         whole = largest(slots, weights * np.abs(x)[columns], count)
-        whole = np.max([whole, term, np.abs(shard.share)], axis=0)
+        whole = np.maximum(np.maximum(whole, term), np.abs(shard.share))
         by_slot = term, whole, *floors, *self._exposure(x, binding, jacobian)
         return LocalResiduals(violation, stationarity, imbalance, level, usual, jacobian, *by_slot)
 
@@ -127,15 +131,17 @@ class Gauge:
         """Each row's violation, its multiplier as far as it binds, and its largest term."""
         program, count = self._agents.program, self._agents.program.row_count
         rows = np.repeat(np.arange(count), np.diff(jacobian.indptr))
-        columns, weights = jacobian.indices, np.abs(jacobian.data)
-        terms = weights * np.abs(x)[columns]
-        own_term = largest(rows, terms * ~self._shard.is_share[columns], count)
-        taken = (floor[columns] > 0) & (weights > 0)
-        least = smallest(rows[taken], (weights * floor[columns])[taken], count)
+        columns, weights = jacobian.indices.astype(np.intp), np.abs(jacobian.data)
+        terms, floors = weights * np.abs(x)[columns], floor[columns]
+        own_term = term = largest(rows, terms, count)
+        if self._shard.is_share.any():
+            own_term = largest(rows, terms * ~self._shard.is_share[columns], count)
+        taken = (floors > 0) & (weights > 0)
+        least = smallest(rows, np.where(taken, weights * floors, np.inf), count)
         values = program.row_values(x)
-        size = np.maximum(largest(rows, terms, count), np.nan_to_num(least, posinf=0.0))
+        size = np.maximum(term, np.nan_to_num(least, posinf=0.0))
         size = np.where(own_term > 0, np.minimum(size, 1e3 * own_term + least), size)
-        size += ROUNDING / self._tol * (np.abs(values) + largest(rows, terms, count))
+        size += ROUNDING / self._tol * (np.abs(values) + term)
         above, below = program.row_upper - values, values - program.row_lower
         violation = relative(-np.minimum(above, below), size, self._agents.sizes.row, self._tol)
         slack = np.where(multipliers > 0, above, below)

@@ -74,7 +74,8 @@ class Snapshots:
             answer = self._stepper.minimise(-agents.revenue(price) - self._stiffness * answer)
         moves = self._quiet(answer.x - sizes.origin, self._x, sizes.variable, _OF_VALUES)
         x = np.where(moves == 0, sizes.origin, answer.x)
-        typical = self._typical_multipliers(answer.x)
+        is_curved = bool(agents.program.row_terms)
+        typical = self._typical_multipliers(answer.x) if is_curved else self._typical_if_linear
         multipliers = self._quiet(answer.row_multipliers, self._multipliers, typical, _OF_PRICES)
         return Snapshot(
             Answer(self._allowed(x, answer.x), answer.bound_multipliers, multipliers), price
@@ -85,6 +86,10 @@ class Snapshots:
         size = np.abs(values) / typical
         noise = (size <= limits.always) | ((size <= limits.moving * self._tol) & ~trail.is_still())
         return np.where(noise, 0.0, values)
+
+    @cached_property
+    def _typical_if_linear(self) -> Array:
+        return self._typical_multipliers(self._agents.start)
 
     def _typical_multipliers(self, x: Array) -> Array:
         """Those that would add a typical marginal cost to one of their rows' variables."""

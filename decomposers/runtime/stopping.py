@@ -209,12 +209,12 @@ class Stop:
             overall.add(agents.slot_agent[slots], _Tally.blank(len(slots), **report))
 
         floors = -found.least_term, -found.least_price
-        sums = np.array([agents.injection(x), rays.movers])
+        sums = [agents.injection(x), rays.movers]
         maxima = [price, -price, found.term, found.whole_term, *floors]
         maxima += [found.slope, found.curvature, *rays.rooms]
         if self._may_rescale and self._count > 2 and self._count % _REVIEW_EVERY == 0:
             maxima += list(evidence.figures())
-        by_row = Fold(self._trees, ("rows", round_), shard.row_trees, sums, np.array(maxima))
+        by_row = Fold(self._trees, ("rows", round_), shard.row_trees, sums, maxima)
         by_row.start(at_row_roots)
 
     def _judge(self, round_: int, tally: _Tally) -> None:

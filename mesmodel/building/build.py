@@ -24,6 +24,7 @@ from mesmodel.components import Component, Line, Load, algebra
 from mesmodel.components.load import add_ratios
 from mesmodel.errors import CaseError
 from mesmodel.periods.horizon import Horizon
+from mesmodel.support.collector import count_as_old
 
 
 def build_model(case: CheckedCase) -> pyo.ConcreteModel:
@@ -57,6 +58,7 @@ def build_model(case: CheckedCase) -> pyo.ConcreteModel:
             case.warnings += add_emission_cap(model, horizon.step_hours, case.emission_cap)
         costs = SumExpression([cost for block in blocks for cost in block.cost.values()])
         model.total_cost = pyo.Objective(expr=horizon.step_hours * costs)
+        count_as_old(model)
     model.case_info = ModelInfo(
         step_hours=horizon.step_hours,
         labels=horizon.labels,
@@ -73,13 +75,18 @@ def build_model(case: CheckedCase) -> pyo.ConcreteModel:
     return model
 
 
+def _is_by_period(net: pyo.Expression, horizon: Horizon) -> bool:
+    *_, last = net.index_set().subsets()
+    return last is horizon.periods or all(t in range(len(horizon)) for _, t in net)
+
+
 def _check_block(unit: Component, block: BlockData, horizon: Horizon) -> None:
     """Tell the author of a new component what its block lacks."""
     if block.component("cost") is None:
         block.cost = algebra.expression(horizon, algebra.Vector.zero(len(horizon)))
     net = block.component("net")
     place = f"{type(unit).__name__} {unit.name!r}: build must give the block"
-    if net is None or net.dim() != 2 or any(t not in range(len(horizon)) for _, t in net):
+    if net is None or net.dim() != 2 or not _is_by_period(net, horizon):
         example = 'pyo.Expression(["power"], horizon.periods, rule=...)'
         raise CaseError(f"{place} a net[carrier, t], such as block.net = {example}.")
     if block.component("net_at") is not None and block.net_at.dim() != 3:

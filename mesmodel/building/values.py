@@ -153,6 +153,9 @@ def _plainly_fine(value: float, column: Column) -> bool:
 
 
 def _check_range(values: np.ndarray, column: Column, source: str) -> None:
+    ends = values.min(), values.max()
+    if column.kind != "flag" and all(math.isfinite(e) and _plainly_fine(e, column) for e in ends):
+        return
     finite = np.isfinite(values)
     rules = [
         (~finite & (values != column.infinite), "is not finite. Give a finite number"),

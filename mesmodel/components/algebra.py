@@ -161,6 +161,9 @@ def _bounds(horizon: Horizon, low: ArrayLike, high: ArrayLike) -> list[tuple[flo
 
 def variable(horizon: Horizon, low: ArrayLike, high: ArrayLike) -> pyo.Var:
     """One variable a period, between two limits."""
+    lows, highs = _floats(low, len(horizon)), _floats(high, len(horizon))
+    if lows.count(lows[0]) == highs.count(highs[0]) == len(horizon):  # Pyomo then sets them once
+        return pyo.Var(horizon.periods, bounds=(finite(lows[0]), finite(highs[0])))
     return pyo.Var(horizon.periods, bounds=_Table(_bounds(horizon, low, high)))
 
 

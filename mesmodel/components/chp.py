@@ -209,6 +209,7 @@ def _add_edges(
 ) -> None:
     """Add the slanted edges of each hull. The variables' bounds are the other edges."""
     edges, lines = {}, {}
+    power, heat, runs = list(block.power.values()), list(block.heat.values()), on.entries
     for corners, periods in regions.items():
         outline = polygon.hull(corners)
         for k, ((p0, h0), (p1, h1)) in enumerate(polygon.edges(outline)):
@@ -217,11 +218,11 @@ def _add_edges(
             length = math.hypot(p1 - p0, h1 - h0)
             a, b = (h1 - h0) / length, (p0 - p1) / length
             for t in periods:
-                outward = a * block.power[t] + b * block.heat[t]
+                outward = a * power[t] + b * heat[t]
                 if len(outline) == 2:
-                    lines[t] = outward == (a * p0 + b * h0) * on[t]
+                    lines[t] = outward == (a * p0 + b * h0) * runs[t]
                 else:
-                    edges[k, t] = outward <= (a * p0 + b * h0) * on[t]
+                    edges[k, t] = outward <= (a * p0 + b * h0) * runs[t]
     algebra.constrain(block, "region_edge", edges)
     algebra.constrain(block, "back_pressure", lines)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import MISSING, dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, Literal, TypeAlias
 
 # A number, a sequence, a Series or a profile's name; an array over the periods once resolved.
@@ -34,7 +34,7 @@ class Column:
     rows: Any = None  # the record class whose rows list the points
     attribute: str = ""
 
-    @property
+    @cached_property
     def name(self) -> str:
         """The heading in a table. It is the attribute's name, but for `from`."""
         return self.attribute.rstrip("_")

@@ -164,8 +164,9 @@ class Line(Sized):
             **{"shift": self.shift != 0, "tap": self.tap != 1, "charging": self.charging != 0},
             **{name: np.isfinite(getattr(self, name)) for name in ("angle_min", "angle_max")},
         }
+        is_plain = (self.reactance == 0) & (self.resistance == 0)
         for column, is_given in electric.items():
-            if (is_given & (self.reactance == 0) & (self.resistance == 0)).any():
+            if np.count_nonzero(is_given & is_plain):
                 yield column, "it acts only through a reactance. Give one, or leave this empty."
         if self.heat_loss.any() and not self.is_heat_pipe:
             yield "heat_loss", "it acts only on a mass_flow. Give one, or use efficiency."

@@ -87,6 +87,8 @@ def nameplate(part: Sized, block: BlockData, available: np.ndarray) -> float:
 
 def reach(part: Sized, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The widest that two limits can be, at any size."""
+    if not is_sized(part):
+        return low, high
     lows, highs = ([_times(end, size) for size in size_range(part)] for end in (low, high))
     return np.minimum(*lows), np.maximum(*highs)
 
@@ -137,7 +139,8 @@ class Size:
 
     def variable(self, name: str, low: ArrayLike, high: ArrayLike) -> Vector:
         """Add a variable between two limits."""
-        lows, highs = (np.broadcast_to(end, len(self.horizon)) for end in (low, high))
+        ones = np.ones(len(self.horizon))
+        lows, highs = np.multiply(low, ones), np.multiply(high, ones)
         bounds = lows, highs
         if self.is_decision:  # only a sign holds at every size
             lows, highs = _without_dust(lows), _without_dust(highs)

@@ -114,9 +114,11 @@ def _same_times(times: pd.Index, labels: pd.Index) -> bool:
 
 def is_series(value: Any) -> bool:
     """Whether a field holds values by period, and not one number or a profile's name."""
+    if value is None or isinstance(value, (float, int, str)):  # as most are
+        return False
     if isinstance(value, np.ndarray):
         return value.ndim > 0
-    return isinstance(value, list | tuple | range | pd.Series | pd.Index)
+    return isinstance(value, (list, tuple, range, pd.Series, pd.Index))
 
 
 def numeric_values(record: Record) -> Iterator[tuple[str, Any]]:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 import operator
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.expression import ExpressionData
@@ -15,6 +18,13 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.base import ExpressionBase
 from pyomo.core.expr.numvalue import NumericValue
+
+from mesmodel.numeric.program import joined
+from mesmodel.numeric.terms import Array
+
+_MOST_LEVELS = 8
+_BATCH = 1000  # expressions, whose nodes then stay in the processor's cache
+_MOST_OPERANDS = 20 * _BATCH
 
 
 def _product(left: float, right: float) -> float:
@@ -87,6 +97,61 @@ def number(expression: NumericValue | float | None, known: dict[int, float] | No
             result = known[id(node)] = _applied(node, values)
             node, arguments, values = waiting.pop()
             values.append(result)
+
+
+def numbers(expressions: Sequence[NumericValue | float]) -> Array:
+    """`number` of each, and sooner: plain arithmetic is done a level at a time, in arrays."""
+    batches = (expressions[k : k + _BATCH] for k in range(0, len(expressions), _BATCH))
+    with np.errstate(all="ignore"):
+        values = joined(_by_levels(batch, _MOST_LEVELS) for batch in batches)
+    known: dict[int, float] = {}  # a cost may hold all earlier periods' expressions
+    for place in np.flatnonzero(np.isnan(values)).tolist():
+        values[place] = number(expressions[place], known)
+    return values
+
+
+def _by_levels(level: Sequence[Any], levels_left: int) -> Array:
+    """NaN for whatever is not plain. The limits stop shared parts from being read many times."""
+    by_kind = defaultdict(list)
+    for place, node in enumerate(level):
+        by_kind[node.__class__].append(place)
+    values = np.full(len(level), np.nan)
+    for kind, places in by_kind.items():
+        members = [level[place] for place in places]
+        if kind in (float, int):
+            values[places] = members
+        elif kind is VarData:
+            values[places] = np.array([variable.value for variable in members], float)
+        elif levels_left and kind in _ON_ARRAYS:
+            operands = [node.args for node in members]
+            counts = list(map(len, operands))
+            if sum(counts) <= _MOST_OPERANDS:
+                below = list(chain.from_iterable(operands))
+                found = _by_levels(below, levels_left - 1)
+                values[places] = _ON_ARRAYS[kind](found, counts, members)
+    return np.where(np.isinf(values), np.nan, values)
+
+
+def _summed(operands: Array, counts: list[int], _: list[Any]) -> Array:
+    return np.bincount(np.repeat(np.arange(len(counts)), counts), operands, len(counts))
+
+
+def _paired(function: np.ufunc) -> Callable[..., Array]:
+    return lambda operands, *_: function(operands[::2], operands[1::2])
+
+
+def _exponentials(operands: Array, _: list[int], members: list[ExpressionBase]) -> Array:
+    return np.where([node.getname() == "exp" for node in members], np.exp(operands), np.nan)
+
+
+_ON_ARRAYS: dict[type, Callable[..., Array]] = {
+    **dict.fromkeys((*_SUMS, ExpressionData), _summed),
+    **dict.fromkeys((nodes.ProductExpression, _MONOMIAL), _paired(np.multiply)),
+    nodes.DivisionExpression: _paired(np.divide),
+    nodes.PowExpression: _paired(np.power),
+    nodes.NegationExpression: lambda operands, *_: -operands,
+    nodes.UnaryFunctionExpression: _exponentials,
+}
 
 
 @contextmanager

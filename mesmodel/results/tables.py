@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ from mesmodel.components.switching import is_switchable
 from mesmodel.numeric.compiler import Compiled
 from mesmodel.numeric.terms import Array
 from mesmodel.results.balances import find_balances
-from mesmodel.results.evaluation import number
+from mesmodel.results.evaluation import numbers
 from mesmodel.results.states import read_states
 
 # Each table with periods as rows, and what its columns are.
@@ -52,8 +54,8 @@ def table(name: str, series: dict[Any, Any], labels: pd.Index) -> pd.DataFrame:
         columns = pd.MultiIndex.from_tuples(list(series), names=levels)
     else:
         columns = pd.Index(list(series), name=levels[0], dtype=str)
-    numbers = np.array(list(series.values()), float).reshape(len(series), len(labels))
-    return pd.DataFrame(numbers.T + 0.0, index=labels, columns=columns)  # + 0.0: no "-0"
+    values = np.array(list(series.values()), float).reshape(len(series), len(labels))
+    return pd.DataFrame(values.T + 0.0, index=labels, columns=columns)  # + 0.0: no "-0"
 
 
 def read_tables(compiled: Compiled, row_prices: Array) -> dict[str, pd.DataFrame]:
@@ -64,39 +66,52 @@ def read_tables(compiled: Compiled, row_prices: Array) -> dict[str, pd.DataFrame
         return empty | {"components": components_table([]), "_ratings": ratings_table([])}
     periods = len(info.labels)
     found: dict[str, dict[Any, Any]] = {name: {} for name in COLUMNS}
-    known: dict[int, float] = {}  # a cost may hold all earlier periods' expressions
-    for unit, block in blocks(model, "unit"):
-        for (carrier, t), net in block.net.items():
-            if (row := found["dispatch"].get((unit, carrier))) is None:
-                row = found["dispatch"][unit, carrier] = [math.nan] * periods
-            row[t] = number(net, known)
-        for name, attribute in _SERIES.items():
-            if is_over_time(series := block.component(attribute), model):
-                found[name][unit] = _over_time(series, periods, known)
-        if isinstance(info.components.get(unit), Hub) and block.component("split") is not None:
-            found["hub_splits"][unit] = _over_time(block.split, periods, known)
-        if is_switchable(info.components.get(unit)) and block.component("on") is not None:
-            found["commitment"][unit] = _over_time(block.on, periods, known)
-        found["costs"][unit] = _over_time(block.cost, periods, known)
-    for line, block in blocks(model, "line"):
-        found["flows"][line] = _over_time(block.flow, periods, known)
-        found["costs"][line] = _over_time(block.cost, periods, known)
+    for name, rows in _expressions(model, info).items():
+        values = numbers(list(chain.from_iterable(rows.values()))).reshape(len(rows), periods)
+        found[name] = dict(zip(rows, values, strict=True))
     ratings = []
     for name, block in (*blocks(model, "unit"), *blocks(model, "line")):
-        for (*place, t), net in () if block.component("net_at") is None else block.net_at.items():
-            found["transfers"].setdefault((name, *place), [0.0] * periods)[t] = number(net, known)
         part = info.components.get(name)
         carrier, rating = "", math.nan
         if isinstance(part, Component) and block.active:
             carrier, rating = part._rating(block) or (carrier, rating)
             output = found["dispatch"].get((name, carrier))
-            if output and (most := part._available(block)) is not None and np.isfinite(most).all():
+            most = None if output is None else part._available(block)
+            if most is not None and np.isfinite(most).all():
                 found["curtailment"][name] = np.maximum(most - output, 0.0)
         ratings.append([name, carrier, rating, capacity_of(part, block)])
     found |= read_states(model, info.layout)
     found["prices"] = _prices(compiled, row_prices, info)
     tables = {name: table(name, series, info.labels) for name, series in found.items()}
     return tables | {"components": _components(model, info), "_ratings": ratings_table(ratings)}
+
+
+def _expressions(model: pyo.ConcreteModel, info: ModelInfo) -> dict[str, dict[Any, list[Any]]]:
+    """By table and column, what the model has for each period."""
+    periods = len(info.labels)
+    found: dict[str, dict[Any, list[Any]]] = defaultdict(dict)
+    for unit, block in blocks(model, "unit"):
+        for (carrier, t), net in block.net.items():
+            if (row := found["dispatch"].get((unit, carrier))) is None:
+                row = found["dispatch"][unit, carrier] = [math.nan] * periods
+            row[t] = net
+        for name, attribute in _SERIES.items():
+            if is_over_time(series := block.component(attribute), model):
+                found[name][unit] = _over_time(series, periods)
+        if isinstance(info.components.get(unit), Hub) and block.component("split") is not None:
+            found["hub_splits"][unit] = _over_time(block.split, periods)
+        if is_switchable(info.components.get(unit)) and block.component("on") is not None:
+            found["commitment"][unit] = _over_time(block.on, periods)
+        found["costs"][unit] = _over_time(block.cost, periods)
+    for line, block in blocks(model, "line"):
+        found["flows"][line] = _over_time(block.flow, periods)
+        found["costs"][line] = _over_time(block.cost, periods)
+    for name, block in (*blocks(model, "unit"), *blocks(model, "line")):
+        for (*place, t), net in () if block.component("net_at") is None else block.net_at.items():
+            if (row := found["transfers"].get((name, *place))) is None:
+                row = found["transfers"][name, *place] = [0.0] * periods
+            row[t] = net
+    return found
 
 
 def components_table(rows: list[list[str]]) -> pd.DataFrame:
@@ -137,10 +152,8 @@ def _prices(compiled: Compiled, row_prices: Array, info: ModelInfo) -> dict[Any,
     return prices
 
 
-def _over_time(
-    series: pyo.Var | pyo.Expression, periods: int, known: dict[int, float]
-) -> list[float]:
-    numbers = [math.nan] * periods
+def _over_time(series: pyo.Var | pyo.Expression, periods: int) -> list[Any]:
+    members: list[Any] = [math.nan] * periods
     for t, member in series.items():
-        numbers[t] = number(member, known)
-    return numbers
+        members[t] = member
+    return members
