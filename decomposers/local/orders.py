@@ -12,8 +12,10 @@ from decomposers.local.sizes import LocalSizes
 from mesmodel.numeric.program import Program, largest, summed
 from mesmodel.numeric.terms import Array
 
-LONGEST_ROW = 12  # entries; a longer one borders the band
-_MOST_TIES = 24  # a variable with more, such as a size that all periods share, does too
+LONGEST_ROW = 32  # entries; a longer one borders the band
+# So does a variable such as a size, with many ties and far more than the others of its piece.
+_MANY_TIES = 24
+_FAR_MORE = 3
 
 
 class Order(NamedTuple):
@@ -32,7 +34,9 @@ def narrow_order(program: Program, ties: sparse.csr_array, sizes: LocalSizes) ->
     is_short = np.diff(pattern.indptr) <= LONGEST_ROW
     rows = pattern[np.flatnonzero(is_short)]
     graph = inner = sparse.csr_array(ties + rows.T @ rows)
-    if (is_border := np.diff(graph.indptr) > _MOST_TIES + 1).any():
+    degree, width = np.diff(graph.indptr), np.bincount(piece)
+    usual = (summed(piece, degree, count) / width)[piece]
+    if (is_border := (degree > _MANY_TIES) & (degree > _FAR_MORE * usual)).any():
         kept = sparse.diags_array(1.0 * ~is_border)
         inner = sparse.csr_array(kept @ graph @ kept)
         inner.eliminate_zeros()
@@ -42,7 +46,7 @@ def narrow_order(program: Program, ties: sparse.csr_array, sizes: LocalSizes) ->
     reach = reaches(place[entries.row], place[entries.col], len(order))[place]
     long_rows = np.bincount(sizes.row_piece[~is_short], minlength=count)
     band = np.where(long_rows > 0, np.inf, largest(piece, reach, count))
-    return Order(order, band, summed(piece, reach, count) / np.bincount(piece) + long_rows)
+    return Order(order, band, summed(piece, reach, count) / width + long_rows)
 
 
 def reaches(rows: Array, columns: Array, size: int) -> Array:

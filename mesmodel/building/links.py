@@ -5,12 +5,11 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 
-import networkx as nx
-
 from mesmodel.building.bodies import ends_of
 from mesmodel.components import Component, Line, Link, LoadRatio
 from mesmodel.components.base import Record, located
 from mesmodel.components.line import router_of
+from mesmodel.support.graphs import connected_parts
 from mesmodel.support.wording import listing, suggestion
 
 log = logging.getLogger("mesmodel")
@@ -23,8 +22,7 @@ def unit_agents(records: Sequence[Record]) -> dict[str, str]:
     agents = {str(unit.name): str(unit.agent or unit.name) for unit in units}
     order = {str(unit.name): k for k, unit in enumerate(units) if not unit.agent}
     ties = [(str(r.load), str(r.other)) for r in records if isinstance(r, LoadRatio)]
-    tied = nx.Graph([pair for pair in ties if set(pair) <= order.keys()])
-    for group in nx.connected_components(tied):
+    for group in connected_parts((), (pair for pair in ties if set(pair) <= order.keys())):
         agents.update(dict.fromkeys(group, min(group, key=order.__getitem__)))
     return agents
 
@@ -59,15 +57,6 @@ def _unique(pairs: Iterable[Pair]) -> list[Pair]:
     return list(seen.values())
 
 
-def _parts(agents: Iterable[str], pairs: Iterable[Pair]) -> list[list[str]]:
-    """The connected parts, in an order that is the same in every run."""
-    order = {agent: k for k, agent in enumerate(agents)}
-    graph = nx.Graph()
-    graph.add_nodes_from(order)
-    graph.add_edges_from(pairs)
-    return [sorted(part, key=order.__getitem__) for part in nx.connected_components(graph)]
-
-
 def derive_links(
     agents: Mapping[str, str], lines: Sequence[Line], units: Sequence[Component] = ()
 ) -> list[Pair]:
@@ -86,7 +75,7 @@ def derive_links(
             far = head.setdefault(body, unit.agent)
             along.append((unit.agent, far))
             joined.append((head[agents[unit.agent]], head[agents[far]]))
-    heads = [part[0] for part in _parts((group[0] for group in groups), joined)]
+    heads = [part[0] for part in connected_parts((group[0] for group in groups), joined)]
     count = len(heads)
     between = [(heads[k], heads[(2 * k + bit) % count]) for k in range(count) for bit in (0, 1)]
     return _unique([*stars, *along, *between])
@@ -115,7 +104,7 @@ def complete_links(
         added = listing(f"{agent} is attached to {host}" for agent, host in attached)
         warnings.append(f"links: an agent that no link names joins one of its body: {added}.")
         log.info(warnings[-1])
-    parts = sorted(_parts(agents, pairs + attached), key=len, reverse=True)
+    parts = sorted(connected_parts(agents, pairs + attached), key=len, reverse=True)
     if len(parts) > 1:
         source = links[0]._origin.partition(", row")[0] or "links"
         apart = listing(f"{{{listing(part)}}}" for part in parts[1:])
@@ -133,10 +122,6 @@ def without_agents(links: Sequence[Link], gone: set[str]) -> list[Link]:
         ends = [(str(link.from_), str(link.to)) for link in kept]
         neighbours = [a if b == agent else b for a, b in ends if agent in (a, b) and a != b]
         kept = [link for link, pair in zip(kept, ends, strict=True) if agent not in pair]
-        graph = nx.Graph([pair for pair in ends if agent not in pair])
-        graph.add_nodes_from(neighbours)
-        for other in neighbours[1:]:
-            if not nx.has_path(graph, neighbours[0], other):
-                graph.add_edge(neighbours[0], other)
-                kept.append(Link(neighbours[0], other))
+        parts = connected_parts(neighbours, (pair for pair in ends if agent not in pair))
+        kept += [Link(neighbours[0], part[0]) for part in parts[1:] if part[0] in neighbours]
     return kept

@@ -13,7 +13,6 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from mesmodel.building.bodies import bodies_of
@@ -158,6 +157,8 @@ class _Importer:
 
     def note_differences(self, lines: list[Line], buses: list[_Row]) -> None:
         """Where the shape of the network makes MATPOWER's own answer another."""
+        import networkx as nx  # slow to load, and most cases never need it
+
         graph = nx.MultiGraph((line.from_, line.to) for line in lines if line.reactance)
         # Outside a loop, a branch's flow does not depend on its reactance.
         bridges = set(map(frozenset, nx.bridges(graph))) if self.resistive else set()

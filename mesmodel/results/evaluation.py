@@ -132,7 +132,7 @@ def _by_levels(level: Sequence[Any], levels_left: int) -> Array:
     return np.where(np.isinf(values), np.nan, values)
 
 
-def _summed(operands: Array, counts: list[int], _: list[Any]) -> Array:
+def _summed(operands: Array, counts: list[int], members: list[ExpressionBase]) -> Array:
     return np.bincount(np.repeat(np.arange(len(counts)), counts), operands, len(counts))
 
 
@@ -140,7 +140,7 @@ def _paired(function: np.ufunc) -> Callable[..., Array]:
     return lambda operands, *_: function(operands[::2], operands[1::2])
 
 
-def _exponentials(operands: Array, _: list[int], members: list[ExpressionBase]) -> Array:
+def _exponentials(operands: Array, counts: list[int], members: list[ExpressionBase]) -> Array:
     return np.where([node.getname() == "exp" for node in members], np.exp(operands), np.nan)
 
 

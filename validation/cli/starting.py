@@ -14,7 +14,7 @@ def command() -> int:
     # hook gone, it does so only when it first uses SciPy itself.
     finder = getattr(dependencies, "DeferredImportCallbackFinder", None)
     getattr(finder, "_callbacks", {}).pop("scipy", None)
-    gc.set_threshold(100_000)  # imports make many objects, and no garbage
+    gc.set_threshold(1_000_000)  # imports make many objects, and no garbage
     status = main()
     gc.freeze()  # so that the exit does not walk them
     return status

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 import pyomo.environ as pyo
 
@@ -45,6 +44,8 @@ def recovered_angles(model: pyo.ConcreteModel, layout: Wiring) -> dict[str, np.n
 
 def _angles(lines: list[_Solved], periods: int) -> dict[str, np.ndarray]:
     """Along the tree of the least impedances, from zero at one body of each island."""
+    import networkx as nx  # slow to load, and most cases never need it
+
     angles = {end: np.zeros(periods) for each in lines for end in (each.line.from_, each.line.to)}
     closed = np.array([each.line.is_closed for each in lines]).reshape(-1, periods)
     for pattern in np.unique(closed, axis=1).T:

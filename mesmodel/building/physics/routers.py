@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 
-import networkx as nx
 import numpy as np
 import pyomo.environ as pyo
 
@@ -15,6 +15,7 @@ from mesmodel.components.algebra import Vector
 from mesmodel.components.line import router_of
 from mesmodel.numeric.declared import declare_states
 from mesmodel.periods.horizon import Horizon
+from mesmodel.support.graphs import connected_parts
 
 Limits = tuple[np.ndarray | float, np.ndarray | float]
 
@@ -80,9 +81,9 @@ def _fix_reference_angles(
     for t, column in enumerate(has_law.T):
         alike[column.tobytes()].append(t)
     for periods in alike.values():
-        graph = nx.empty_graph(body for pair in ends for body in pair)
-        graph.add_edges_from(ends[k] for k in np.flatnonzero(has_law[:, periods[0]]))
-        for island in nx.connected_components(graph):
-            reference = model.router[max(sorted(island), key=graph.degree)]
+        joined = {frozenset(ends[k]): ends[k] for k in np.flatnonzero(has_law[:, periods[0]])}
+        degree = Counter(chain.from_iterable(joined))
+        for island in connected_parts(chain.from_iterable(ends), joined.values()):
+            reference = model.router[max(sorted(island), key=degree.__getitem__)]
             for t in periods:
                 reference.angle[carrier, t].fix(0)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
-import networkx as nx
 import numpy as np
 
 from mesmodel.cases.pypsa_networks.assets import Asset, Assets
 from mesmodel.cases.pypsa_networks.units import Draft
 from mesmodel.components import Line
+from mesmodel.support.graphs import connected_parts
 from mesmodel.support.wording import plain
 
 
@@ -21,7 +21,7 @@ def bus_carriers(buses: Assets, branches: Sequence[Asset]) -> dict[str, str]:
     """Buses that lines join share the carrier of the first, as PyPSA's sub-networks do."""
     given = {bus.name: bus.text("carrier") for bus in buses}
     order = {name: k for k, name in enumerate(given)}
-    for island in nx.connected_components(nx.Graph(list(map(_ends, branches)))):
+    for island in connected_parts((), map(_ends, branches)):
         given |= dict.fromkeys(island, given[min(island, key=order.__getitem__)])
     return given
 
@@ -35,6 +35,8 @@ def lines(
     branches: Sequence[Asset], given: Mapping[str, str], carriers: Mapping[str, str]
 ) -> Iterator[tuple[Asset, Draft]]:
     """Flows follow the reactances where the carrier is AC, and otherwise the resistances."""
+    import networkx as nx  # slow to load, and most cases never need it
+
     graph = nx.MultiGraph(list(map(_ends, branches)))
     bridges = set(map(frozenset, nx.bridges(graph))) if branches else set()
     graph.remove_edges_from(map(tuple, bridges))

@@ -54,7 +54,6 @@ def run(arguments: argparse.Namespace) -> Reply:
 
 
 def _centrally(model: pyo.ConcreteModel, _: str | None, keywords: dict[str, Any]) -> Solution:
-    from decomposers.methods import DEFAULT_METHOD
     from mesmodel.reference import solve
 
     own = {
@@ -63,6 +62,8 @@ def _centrally(model: pyo.ConcreteModel, _: str | None, keywords: dict[str, Any]
         if name in keywords
     }
     if keywords:
+        from decomposers.methods import DEFAULT_METHOD
+
         flags = ", ".join(f"--{name.replace('_', '-')}" for name in keywords)
         raise CaseError(
             f"Only a distributed method takes {flags}, and without --method the solver is Ipopt. "

@@ -1,0 +1,23 @@
+"""Connected parts, without the time that importing NetworkX would add to every start."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+
+def connected_parts(nodes: Iterable[str], pairs: Iterable[tuple[str, str]]) -> list[list[str]]:
+    """The parts and their members, both in the order of the nodes and then of the pairs' ends."""
+    place = {node: k for k, node in enumerate(dict.fromkeys(nodes))}
+    ends = np.array([place.setdefault(end, len(place)) for pair in pairs for end in pair], int)
+    if not len(ends):
+        return [[node] for node in place]
+    entries = np.ones(len(ends) // 2), (ends[::2], ends[1::2])
+    _, labels = connected_components(sparse.csr_array(entries, (len(place),) * 2), directed=False)
+    parts: dict[int, list[str]] = {}
+    for node, label in zip(place, labels.tolist(), strict=True):
+        parts.setdefault(label, []).append(node)
+    return list(parts.values())
