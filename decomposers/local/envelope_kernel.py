@@ -19,7 +19,7 @@ _PENALTY = 1e5
 _FEASIBILITY = 1e-10
 _WRONG_SIGN = 1e-10
 _INCONSISTENT = 1e-6  # an active constraint that stays this far off conflicts with another
-_MOST_DESCENTS = 200
+_MOST_DESCENTS = 50, 1000  # for a small piece, and for a large one
 _MOST_TRIALS = 40  # of a line search
 
 
@@ -115,7 +115,7 @@ def _descend(p: Pieces, piece: int, q: Array, z: Array) -> bool:
         p.trial[j] = z[j]
     for k in range(begin, end):
         p.multipliers[k] = 0.0
-    for _ in range(_MOST_DESCENTS):
+    for _ in range(min(_MOST_DESCENTS[0] + end - begin, _MOST_DESCENTS[1])):
         for k in range(begin, end):
             shifted = _times(p, k, p.trial, 0) + p.multipliers[k] / p.penalty[k]
             side = 1 if p.lower[k] == p.upper[k] else _side_of(p, k, shifted, 0.0)

@@ -22,6 +22,7 @@ from mesmodel.numeric.auxiliaries import Auxiliaries, Definition, Origin
 from mesmodel.numeric.declared import declared_states
 from mesmodel.numeric.definedness import within_domains
 from mesmodel.numeric.expressions import UNREADABLE, Parts, Reader, Summand, Term, UnknownNodeError
+from mesmodel.numeric.long_squares import shortened
 from mesmodel.numeric.monotonicity import wrong_way
 from mesmodel.numeric.program import Program
 from mesmodel.numeric.restating import Restater
@@ -168,7 +169,8 @@ class _Compilation:
             for restater.origin in self._constraints:
                 self._add_row(restater.origin)
             restater.origin = objective
-            restater.add(reader.split(objective.expr, sense, cost), cost)
+            curved = reader.split(objective.expr, sense, cost)
+            restater.add(shortened(curved, objective, reader, auxiliaries), cost)
             for definition in auxiliaries.definitions:
                 restater.origin = definition.defined.origin
                 self._add_definition(definition)
