@@ -14,7 +14,7 @@ import numpy as np
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "_nrt": False}  # counting references costs more than the loops
-_WORTH_FUSING = 50_000  # elements
+_WORTH_FUSING = 80_000  # elements
 
 
 @cache

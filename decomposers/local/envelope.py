@@ -68,8 +68,12 @@ class EnvelopeEngine(Engine):
             factor=np.zeros(ends[-1]),
             trial=np.zeros(size),
             step=np.zeros(len(first)),
-            level=by_constraint(),
-            change=by_constraint(),
+            weight=by_constraint(),
+            gap=by_constraint(),
+            slack=np.zeros((len(order), 2)),
+            force=np.zeros((len(order), 2)),
+            slack_step=np.zeros((len(order), 2)),
+            force_step=np.zeros((len(order), 2)),
             next_multipliers=by_constraint(),
         )
         self._read_rows()

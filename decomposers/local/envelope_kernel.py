@@ -1,7 +1,10 @@
 """The compiled loops of `EnvelopeEngine`, which solve one piece after another.
 
-The active constraints are held by the method of multipliers, with the matrix H + Σ penalty·c·cᵀ.
+The active constraints are held by the method of multipliers, with the matrix H + Σ weight·c·cᵀ.
 A long row would fill that matrix, so it borders it instead, with its multiplier as an unknown.
+
+The loops share one file, since Numba's cache notices changes to that of `solve` alone. They avoid
+`:=` and chained comparisons, some of which Numba cannot type.
 """
 
 from __future__ import annotations
@@ -19,8 +22,15 @@ _PENALTY = 1e5
 _FEASIBILITY = 1e-10
 _WRONG_SIGN = 1e-10
 _INCONSISTENT = 1e-6  # an active constraint that stays this far off conflicts with another
-_MOST_DESCENTS = 50, 1000  # for a small piece, and for a large one
-_MOST_TRIALS = 40  # of a line search
+_MOST_EXCHANGES = 12
+# The interior-point method. A product is that of a limit's slack and its force.
+_MOST_INTERIOR_STEPS = 60
+_FIRST_SLACK = 0.1
+_FIRST_PRODUCT = 0.01
+_LAST_PRODUCT = 1e-16
+_TO_BOUNDARY = 0.995
+_STIFFER = 100.0  # times its penalty: the most that a constraint weighs
+_WEAKEST = 1e-30  # the weight of one without limits
 
 
 class Pieces(NamedTuple):
@@ -50,19 +60,31 @@ class Pieces(NamedTuple):
     first: Array
     base: Array
     factor: Array
-    # Room to work in: by variable, by node, and thrice by constraint.
-    trial: Array
-    step: Array
-    level: Array
-    change: Array
+    # Room to work in.
+    trial: Array  # by variable
+    step: Array  # by node
+    weight: Array  # by constraint: a step changes its multiplier by weight·(gap + c·step)
+    gap: Array
     next_multipliers: Array
+    slack: Array  # by constraint, for its lower and its upper limit
+    force: Array
+    slack_step: Array
+    force_step: Array
 
 
 @compiled
 def solve(p: Pieces, q: Array, z: Array, pieces: Array, is_solved: Array) -> None:
     """Start from the last answers in `z`, and replace those of the pieces that settle."""
     for place, piece in enumerate(pieces):
-        is_solved[place] = _exchange(p, piece, q, z) or _descend(p, piece, q, z)
+        if p.staleness[piece] == RELOADED:
+            _set_penalties(p, piece)
+        for is_second in (False, True):
+            if is_second:
+                _find_sides(p, piece, q, z)
+                p.staleness[piece] = SIDES_CHANGED
+            is_solved[place] = _exchange(p, piece, q, z)
+            if is_solved[place]:
+                break
         if is_solved[place]:
             for j in range(p.variable_starts[piece], p.variable_starts[piece + 1]):
                 z[j] = p.trial[j]
@@ -73,12 +95,18 @@ def _exchange(p: Pieces, piece: int, q: Array, z: Array) -> bool:
     """The primal-dual active-set method. It corrects all sides at once, and so it may cycle."""
     low, high = p.variable_starts[piece], p.variable_starts[piece + 1]
     shift = p.node_starts[piece] - low
-    for _ in range(4 + 2 * int(np.log2(high - low))):
-        if p.staleness[piece] and not _factorise(p, piece):
-            return False
+    for _ in range(_MOST_EXCHANGES):
+        if p.staleness[piece]:
+            for k in range(p.constraint_starts[piece], p.constraint_starts[piece + 1]):
+                p.weight[k] = p.penalty[k]
+            if not _factorise(p, piece):
+                return False
         for j in range(low, high):
             p.trial[j] = z[j]
         for _ in range(2):  # the second step also refines the first
+            for k in range(p.constraint_starts[piece], p.constraint_starts[piece + 1]):
+                if p.side[k]:
+                    p.gap[k] = _times(p, k, p.trial, 0) - _limit(p, k)
             _newton_step(p, piece, q)
             for j in range(low, high):
                 p.trial[j] += p.step[j + shift]
@@ -106,74 +134,107 @@ def _exchange(p: Pieces, piece: int, q: Array, z: Array) -> bool:
 
 
 @inlined
-def _descend(p: Pieces, piece: int, q: Array, z: Array) -> bool:
-    """Newton's method with exact line searches on the augmented Lagrangian, which cannot cycle."""
+def _find_sides(p: Pieces, piece: int, q: Array, z: Array) -> None:
+    """Guess the active set by Mehrotra's interior-point method, whose steps are few at any size."""
     low, high = p.variable_starts[piece], p.variable_starts[piece + 1]
     begin, end = p.constraint_starts[piece], p.constraint_starts[piece + 1]
-    shift, exact_steps = p.node_starts[piece] - low, 0
+    shift, count = p.node_starts[piece] - low, 0
     for j in range(low, high):
         p.trial[j] = z[j]
     for k in range(begin, end):
-        p.multipliers[k] = 0.0
-    for _ in range(min(_MOST_DESCENTS[0] + end - begin, _MOST_DESCENTS[1])):
-        for k in range(begin, end):
-            shifted = _times(p, k, p.trial, 0) + p.multipliers[k] / p.penalty[k]
-            side = 1 if p.lower[k] == p.upper[k] else _side_of(p, k, shifted, 0.0)
-            if side != p.side[k]:
-                p.side[k], p.staleness[piece] = side, max(p.staleness[piece], SIDES_CHANGED)
-        if p.staleness[piece] and not _factorise(p, piece):
-            return False
-        _newton_step(p, piece, q)
-        sides_hold, gap = True, 0.0
-        for k in range(begin, end):
-            p.level[k] = _times(p, k, p.trial, 0) + p.multipliers[k] / p.penalty[k]
-            p.change[k] = _times(p, k, p.step, shift)
-            if not np.isfinite(p.change[k]):
-                return False
-            if p.side[k] == 0:
-                sides_hold &= _side_of(p, k, p.level[k] + p.change[k], _FEASIBILITY) == 0
-            elif p.lower[k] != p.upper[k]:
-                sides_hold &= p.next_multipliers[k] * p.side[k] >= -_WRONG_SIGN
-            gap = max(gap, abs(p.next_multipliers[k] - p.multipliers[k]) / p.penalty[k])
-        length = 1.0 if sides_hold else _step_length(p, piece, q)
+        for way in range(2):
+            room = _room(p, k, way, _times(p, k, z, 0))
+            is_limit = room < np.inf and p.lower[k] < p.upper[k]
+            p.slack[k, way] = max(room, _FIRST_SLACK) if is_limit else 1.0
+            p.force[k, way] = _FIRST_PRODUCT / p.slack[k, way] if is_limit else 0.0
+            p.slack_step[k, way] = p.force_step[k, way] = 0.0
+            count += is_limit
+        p.multipliers[k], p.side[k] = p.force[k, 1] - p.force[k, 0], 1
+    for _ in range(_MOST_INTERIOR_STEPS):
+        product = _mean_product(p, piece, 0.0, count)
+        if not product > _LAST_PRODUCT:
+            break
+        length = 1.0
+        for is_corrector in (False, True):
+            target = 0.0
+            if is_corrector:
+                target = product * (_mean_product(p, piece, length, count) / product) ** 3
+            _weigh(p, piece, target, is_corrector)
+            if not (is_corrector or _factorise(p, piece)):
+                length = 0.0
+                break
+            _newton_step(p, piece, q)
+            length = _longest_step(p, piece)
+        if not length > 0:
+            break
+        length = min(1.0, _TO_BOUNDARY * length)
         for j in range(low, high):
             p.trial[j] += length * p.step[j + shift]
-        if sides_hold:
-            for k in range(begin, end):
-                p.multipliers[k] = p.next_multipliers[k]
-        exact_steps = exact_steps + 1 if sides_hold else 0
-        if exact_steps > 1 and gap <= _FEASIBILITY:
-            return True
-    return False
+        for k in range(begin, end):
+            p.multipliers[k] += length * (p.next_multipliers[k] - p.multipliers[k])
+            for way in range(2):
+                p.slack[k, way] += length * p.slack_step[k, way]
+                p.force[k, way] += length * p.force_step[k, way]
+    for k in range(begin, end):
+        if p.lower[k] < p.upper[k]:
+            p.side[k] = int(p.force[k, 1] > p.slack[k, 1]) - int(p.force[k, 0] > p.slack[k, 0])
+            p.multipliers[k] *= abs(p.side[k])
 
 
 @inlined
-def _step_length(p: Pieces, piece: int, q: Array) -> float:
-    """Where the slope along the step vanishes. It is piecewise linear, and it rises."""
-    low = p.variable_starts[piece]
-    shift, first_slope, first_curvature = p.node_starts[piece] - low, 0.0, 0.0
-    for j in range(low, p.variable_starts[piece + 1]):
-        bend = _curved(p, j, p.step, shift)
-        first_slope += q[j] * p.step[j + shift] + bend * p.trial[j]
-        first_curvature += bend * p.step[j + shift]
-    length, short, long = 1.0, 0.0, 1.0
-    for _ in range(_MOST_TRIALS):
-        slope, curvature = first_slope + length * first_curvature, first_curvature
-        for k in range(p.constraint_starts[piece], p.constraint_starts[piece + 1]):
-            level = p.level[k] + length * p.change[k]
-            excess = level - min(max(level, p.lower[k]), p.upper[k])
-            if excess:
-                slope += p.penalty[k] * excess * p.change[k]
-                curvature += p.penalty[k] * p.change[k] ** 2
-        if slope > 0:
-            long = length
-        else:
-            short = length
-        root = length - slope / curvature
-        if abs(root - length) <= 1e-14 * length or short == long:
-            return length
-        length = root if short < root < long else (short + long) / 2
-    return long
+def _weigh(p: Pieces, piece: int, target: float, is_corrector: bool) -> None:
+    """Both limits of each constraint as one weight and one gap, for products of `target`."""
+    for k in range(p.constraint_starts[piece], p.constraint_starts[piece + 1]):
+        level = _times(p, k, p.trial, 0)
+        if p.lower[k] == p.upper[k]:
+            p.weight[k], p.gap[k] = _STIFFER * p.penalty[k], level - p.upper[k]
+            continue
+        total, push = _WEAKEST, 0.0
+        for way in range(2):
+            slack, force = p.slack[k, way], p.force[k, way]
+            if force:
+                missed = p.slack_step[k, way] * p.force_step[k, way] if is_corrector else 0.0
+                p.slack_step[k, way] = (target - missed) / force - slack  # at an unchanged force
+                weight = 1 / (slack / force + 1 / (_STIFFER * p.penalty[k]))
+                gap = slack - _room(p, k, way, level) + p.slack_step[k, way]
+                p.force_step[k, way] = weight * gap  # at an unchanged level
+                total, push = total + weight, push + (2 * way - 1) * weight * gap
+        p.weight[k], p.gap[k] = total, push / total
+
+
+@inlined
+def _longest_step(p: Pieces, piece: int) -> float:
+    """Complete the steps of slacks and forces, and find the share that keeps them positive."""
+    shift, length = p.node_starts[piece] - p.variable_starts[piece], 1 / _TO_BOUNDARY
+    for k in range(p.constraint_starts[piece], p.constraint_starts[piece + 1]):
+        change = _times(p, k, p.step, shift)
+        for way in range(2):
+            slack, force = p.slack[k, way], p.force[k, way]
+            if force:
+                weight = 1 / (slack / force + 1 / (_STIFFER * p.penalty[k]))
+                p.force_step[k, way] += (2 * way - 1) * weight * change
+                p.slack_step[k, way] -= slack / force * p.force_step[k, way]
+                if length * p.slack_step[k, way] < -slack:
+                    length = -slack / p.slack_step[k, way]
+                if length * p.force_step[k, way] < -force:
+                    length = -force / p.force_step[k, way]
+    return length
+
+
+@inlined
+def _mean_product(p: Pieces, piece: int, length: float, count: int) -> float:
+    """Of slack and force, after this share of their steps."""
+    total, length = 0.0, min(length, 1.0)
+    for k in range(p.constraint_starts[piece], p.constraint_starts[piece + 1]):
+        for way in range(2):
+            slack = p.slack[k, way] + length * p.slack_step[k, way]
+            total += slack * (p.force[k, way] + length * p.force_step[k, way])
+    return total / count
+
+
+@inlined
+def _room(p: Pieces, constraint: int, way: int, level: float) -> float:
+    return p.upper[constraint] - level if way else level - p.lower[constraint]
 
 
 @inlined
@@ -188,9 +249,9 @@ def _newton_step(p: Pieces, piece: int, q: Array) -> None:
         step[i] = 0.0
     for k in range(begin, end):
         if p.side[k]:
-            force, gap = p.multipliers[k], _times(p, k, p.trial, 0) - _limit(p, k)
+            force, gap = p.multipliers[k], p.gap[k]
             if p.node[k] == SHORT:
-                force += p.penalty[k] * gap
+                force += p.weight[k] * gap
             else:
                 step[p.node[k]] = -gap
             p.next_multipliers[k] = force
@@ -214,7 +275,7 @@ def _newton_step(p: Pieces, piece: int, q: Array) -> None:
     for k in range(begin, end):
         if p.side[k]:
             if p.node[k] == SHORT:  # from the step, since the penalty magnifies a level's rounding
-                p.next_multipliers[k] += p.penalty[k] * _times(p, k, step, shift)
+                p.next_multipliers[k] += p.weight[k] * _times(p, k, step, shift)
             else:
                 p.next_multipliers[k] += step[p.node[k]]
 
@@ -244,6 +305,17 @@ def _factorise(p: Pieces, piece: int) -> bool:
 
 
 @inlined
+def _set_penalties(p: Pieces, piece: int) -> None:
+    """A constraint must be stiffer than the softest variable that it can move."""
+    for k in range(p.constraint_starts[piece], p.constraint_starts[piece + 1]):
+        softest = np.inf
+        for entry in range(p.starts[k], p.starts[k + 1]):
+            if p.values[entry]:
+                softest = min(softest, p.hessian[p.diagonal[p.columns[entry]]])
+        p.penalty[k] = _PENALTY * max(softest, 1.0) if softest < np.inf else _PENALTY
+
+
+@inlined
 def _assemble(p: Pieces, piece: int) -> None:
     begin, last, factor = p.node_starts[piece], p.node_starts[piece + 1] - 1, p.factor
     shift = begin - p.variable_starts[piece]
@@ -254,16 +326,9 @@ def _assemble(p: Pieces, piece: int) -> None:
         for entry in range(p.hessian_starts[i], p.diagonal[i] + 1):
             factor[base + p.hessian_columns[entry]] = p.hessian[entry]
     for k in range(p.constraint_starts[piece], p.constraint_starts[piece + 1]):
-        if p.staleness[piece] == RELOADED:
-            # A constraint must be stiffer than the softest variable that it can move.
-            softest = np.inf
-            for entry in range(p.starts[k], p.starts[k + 1]):
-                if p.values[entry]:
-                    softest = min(softest, p.hessian[p.diagonal[p.columns[entry]]])
-            p.penalty[k] = _PENALTY * max(softest, 1.0) if softest < np.inf else _PENALTY
         node = p.node[k]
         if node != SHORT:
-            factor[p.base[node] + node] = -1 / p.penalty[k]
+            factor[p.base[node] + node] = -1 / p.weight[k]
         if p.side[k]:
             for entry in range(p.starts[k], p.starts[k + 1]):
                 i, value = p.columns[entry] + shift, p.values[entry]
@@ -272,7 +337,7 @@ def _assemble(p: Pieces, piece: int) -> None:
                     continue
                 for other in range(p.starts[k], entry + 1):
                     place = p.base[i] + p.columns[other] + shift
-                    factor[place] += p.penalty[k] * value * p.values[other]
+                    factor[place] += p.weight[k] * value * p.values[other]
 
 
 @inlined

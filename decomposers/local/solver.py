@@ -24,9 +24,8 @@ from mesmodel.numeric.terms import Array
 _WIDEST_BAND = 12
 _SMALLEST_BATCH = 600  # variables; fewer are solved sooner piece by piece
 _WIDEST_ENVELOPE = 40
-_WORTH_COMPILING = 12_000
-_OFF_BAND = 10
-_ONE_CALL = 40
+_WORTH_COMPILING = 25_000  # variables of a band, whose hundred rounds repay loading Numba
+_ONE_CALL = 40  # of DAQP, in such variables
 
 
 class Answer(NamedTuple):
@@ -156,8 +155,9 @@ def _sorted_pieces(
     batch = nonlinearity * 2 + (width > _WIDEST_BAND)  # chains take more passes, so they go apart
     banded &= (summed(batch, width * banded, 8)[batch] >= _SMALLEST_BATCH) | (width > LARGEST_DENSE)
     compiled = ~scalar & (envelope <= _WIDEST_ENVELOPE) & (nonlinearity < 3)
-    # What the engines without Numba would take for these pieces, in variables of a band.
-    work = np.where(banded, width, np.maximum(_OFF_BAND * width, _ONE_CALL * (1 + nonlinearity**2)))
+    # Roughly what the other engines would take, in variables of a band. A curved row makes DAQP
+    # start afresh.
+    work = np.where(banded, width, _ONE_CALL * (1 + nonlinearity**2) + width**2 / 4)
     compiled &= work[compiled].sum() >= _WORTH_COMPILING and can_compile()
     engines = (ScalarEngine, EnvelopeEngine, BandedEngine, DenseEngine, SparseEngine)
     engine = np.select([scalar, compiled, banded, width <= LARGEST_DENSE], [0, 1, 2, 3], 4)

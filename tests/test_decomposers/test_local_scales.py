@@ -12,6 +12,7 @@ from mesmodel.numeric.ipopt import run_ipopt
 
 ENGINES = {
     "banded": {"_SMALLEST_BATCH": 1},
+    "envelope": {"_WORTH_COMPILING": 0},
     "daqp": {"_SMALLEST_BATCH": 10**6},
     "piqp": {"LARGEST_DENSE": 0, "_WIDEST_BAND": 0},
 }

@@ -43,8 +43,13 @@ def assert_matches_ipopt(agents, seed):
 @pytest.mark.parametrize("linear", [False, True])
 @pytest.mark.parametrize(
     "limits",
-    [{"_SMALLEST_BATCH": 1}, {"_SMALLEST_BATCH": 10**6}, {"LARGEST_DENSE": 0, "_WIDEST_BAND": 0}],
-    ids=["banded", "daqp", "piqp"],
+    [
+        {"_SMALLEST_BATCH": 1},
+        {"_SMALLEST_BATCH": 10**6},
+        {"LARGEST_DENSE": 0, "_WIDEST_BAND": 0},
+        {"_WORTH_COMPILING": 0},
+    ],
+    ids=["banded", "daqp", "piqp", "envelope"],
 )
 def test_each_engine_agrees_with_ipopt(limits, linear, monkeypatch):
     for name, value in limits.items():

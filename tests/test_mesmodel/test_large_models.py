@@ -1,0 +1,93 @@
+"""The short cuts for large models change no answer."""
+
+import gc
+import math
+import weakref
+
+import networkx as nx
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import decomposers
+import mesmodel
+from mesmodel.numeric.compiler import compile_model
+from mesmodel.results.evaluation import number, numbers
+from mesmodel.support import collector
+from mesmodel.support.graphs import connected_parts
+
+COUNT = 300
+
+
+def with_a_total(term):
+    m = pyo.ConcreteModel()
+    m.unit = pyo.Block(range(2))
+    for block in m.unit.values():
+        block.x = pyo.Var(range(COUNT), bounds=(-10, 10))
+    x, y = (list(block.x.values()) for block in m.unit.values())
+    m.same = pyo.Constraint(range(COUNT), rule=lambda m, t: x[t] == y[t])
+    m.cost = pyo.Objective(expr=sum(each**2 for each in y) + term(x))
+    return m
+
+
+@pytest.mark.parametrize("weight", [1e-3, 1e3])
+@pytest.mark.parametrize("solve", [mesmodel.solve, decomposers.solve])
+def test_a_square_of_a_long_sum_stays_sparse(solve, weight):
+    m = with_a_total(lambda x: weight * (sum(x) - 600) ** 2)
+    assert compile_model(m).program.constant_hessian.nnz == COUNT + 1
+    each = weight * 600 / (1 + weight * COUNT)
+    assert solve(m).objective == pytest.approx(600 * each, rel=1e-5)
+    assert m.unit[0].x[7].value == pytest.approx(each, rel=1e-4)
+
+
+def test_a_square_that_makes_other_terms_convex_is_kept():
+    m = with_a_total(lambda x: (sum(x) - 600) ** 2 - 0.5 * sum(x) ** 2)
+    solution = mesmodel.solve(m)
+    assert solution.convex
+    assert m.unit[0].x[7].value == pytest.approx(600 / (1 + COUNT / 2), rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_values_by_levels_are_pyomo_s(seed):
+    random, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    m.x = pyo.Var(range(5), initialize=lambda m, k: k - 0.6)
+    m.unset, m.p = pyo.Var(), pyo.Param(initialize=1.5, mutable=True)
+    m.named = pyo.Expression(pyo.Any)
+    pool = [*m.x.values(), m.p]
+    steps = [
+        lambda a, b: a + 2 * b - 1,
+        lambda a, b: a * b,
+        lambda a, b: a / b,
+        lambda a, b: -(a**2),
+        lambda a, b: a**0.5,
+        lambda a, b: pyo.exp(-a),
+        lambda a, b: pyo.log(a),
+        lambda a, b: m.named.add(len(m.named), a),
+    ]
+    for _ in range(120):
+        a, b = (pool[k] for k in random.integers(len(pool), size=2))
+        pool.append(steps[random.integers(len(steps))](a, b))
+    pool += [m.unset, m.x[1] * m.unset, m.unset + 1, 2.5, 3, math.nan]
+    found = numbers(pool)
+    assert found == pytest.approx(list(map(number, pool)), rel=1e-12, nan_ok=True)
+    defined = np.flatnonzero(np.isfinite(found[:126]))
+    assert len(defined) > 20
+    assert found[defined] == pytest.approx([pyo.value(pool[k]) for k in defined], rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_connected_parts_are_networkx_s(seed):
+    graph = nx.relabel_nodes(nx.gnm_random_graph(30, 6 * seed, seed), str)
+    expected = [sorted(part, key=int) for part in nx.connected_components(graph)]
+    assert connected_parts(graph, graph.edges) == expected
+
+
+def test_discarded_models_are_still_collected(monkeypatch):
+    monkeypatch.setattr(collector, "_MANY", 0)
+    monkeypatch.setattr(collector, "_aged", weakref.WeakSet())
+    first, second = (mesmodel.make_district(2, 2).build() for _ in range(2))
+    assert list(collector._aged) == [first]
+    left = [weakref.ref(first), weakref.ref(second)]
+    del first, second
+    gc.collect()
+    assert [each() for each in left] == [None, None]
