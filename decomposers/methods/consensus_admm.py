@@ -57,13 +57,13 @@ class ConsensusAdmm(Method):
         trades = _Heard.of(agents.recall("trade", 0))
         memory = {"penalty": c, "price": prices.value, "trade": trades.value}
         follows, steady = ~agents.arc_leads, np.ones(len(at), bool)
-        summed_c, rounds = np.full(len(c), np.nan), 0
+        summed_c, rounds = None, 0
         for epoch in count():
             anchored = self.anchor and rounds >= _ANCHOR_FROM
             prices.anchor[:], trades.anchor[:] = prices.value, trades.value
             length = max(_SHORTEST_EPOCH, int(_EPOCH_SHARE * rounds))
             for k in range(1, length + 1):
-                if not np.array_equal(c, summed_c):
+                if summed_c is None or not np.array_equal(c, summed_c):
                     summed_c, d = c.copy(), agents.over_arcs(c)
                     stiffness = 1 / d
                 z = c * prices.value
