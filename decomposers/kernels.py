@@ -6,7 +6,7 @@ Everything also runs without Numba, which has no wheels for some platforms and t
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from importlib import import_module
 from typing import Any, TypeVar, cast
 
@@ -15,6 +15,7 @@ import numpy as np
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "_nrt": False}  # counting references costs more than the loops
 _WORTH_FUSING = 80_000  # elements
+_kept: list[Any] = []
 
 
 @cache
@@ -23,11 +24,11 @@ def can_compile() -> bool:
         numba = import_module("numba")
     except (ImportError, OSError):  # it also refuses a NumPy that is newer than itself
         return False
-    overload = import_module("numba.extending").overload
-    overload(each, jit_options=_OPTIONS, strict=False)(lambda size: lambda size: range(size))
-    overload(choose, jit_options=_OPTIONS, strict=False)(
-        lambda *_: lambda *a: a[1] if a[0] else a[2]
+    overload = partial(
+        import_module("numba.extending").overload, jit_options=_OPTIONS, strict=False
     )
+    overload(each)(lambda *types: _each_place)
+    overload(choose)(lambda *types: _choose_one)
     return not numba.config.DISABLE_JIT
 
 
@@ -35,9 +36,15 @@ def compiled(function: _Function) -> _Function:
     """The function in machine code, which is kept on disk. It may not allocate arrays."""
     njit, options = import_module("numba").njit, _OPTIONS | {"nogil": True}  # for a rank's pulse
     try:
-        return njit(cache=True, **options)(function)
+        _kept.append(njit(cache=True, **options)(function))
     except RuntimeError:  # no folder can be written to
         return njit(**options)(function)
+    return _kept[-1]
+
+
+def has_compiled() -> bool:
+    """Whether this process spent time on machine code that the next will find on disk."""
+    return any(function.stats.cache_misses for function in _kept)
 
 
 def inlined(function: _Function) -> _Function:
@@ -69,3 +76,12 @@ def each(size: int) -> Iterable[Any]:
 def choose(condition: Any, chosen: Any, other: Any) -> Any:
     """`np.where` in a `fused` loop."""
     return np.where(condition, chosen, other)
+
+
+# What those two are in machine code.
+def _each_place(size: int) -> Iterable[int]:
+    return range(size)
+
+
+def _choose_one(condition: bool, chosen: float, other: float) -> float:
+    return chosen if condition else other

@@ -19,6 +19,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from decomposers.kernels import has_compiled
 from decomposers.methods import distinct_methods, make_method
 from decomposers.runner import Runner
 from mesmodel.errors import MesmodelError, SolverError
@@ -56,6 +57,7 @@ class Measurement:
     seconds: float
     processor_s: float  # the same span in this process's own time, which other work hardly moves
     memory_mb: float
+    has_compiled: bool  # the loops for large cases, as only the first run after installing does
 
 
 def installed_references() -> list[str]:
@@ -69,6 +71,11 @@ def method_names(given: Iterable[str]) -> list[str]:
 
 def in_fresh_process(job: Workload, most_seconds: float = math.inf) -> Measurement:
     """So that one solver's peak memory, caches and imports do not count for the next."""
+    first = _in_child(job, most_seconds)
+    return _in_child(job, most_seconds) if first.has_compiled else first
+
+
+def _in_child(job: Workload, most_seconds: float) -> Measurement:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "job")
         path.write_bytes(pickle.dumps(job))
@@ -126,6 +133,7 @@ def measure(job: Workload) -> Measurement:
         seconds=solution.seconds,
         processor_s=time.process_time() - processor,
         memory_mb=_peak_megabytes(),
+        has_compiled=has_compiled(),
     )
 
 
