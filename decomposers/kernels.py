@@ -5,6 +5,8 @@ Everything also runs without Numba, which has no wheels for some platforms and t
 
 from __future__ import annotations
 
+import pickle
+import time
 from collections.abc import Callable, Iterable
 from functools import cache, partial, wraps
 from importlib import import_module
@@ -15,7 +17,7 @@ import numpy as np
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "_nrt": False}  # counting references costs more than the loops
 _WORTH_FUSING = 80_000  # elements
-_kept: list[Any] = []
+compilations: list[float] = []  # when this process finished each, by `time.perf_counter`
 
 
 @cache
@@ -36,15 +38,24 @@ def compiled(function: _Function) -> _Function:
     """The function in machine code, which is kept on disk. It may not allocate arrays."""
     njit, options = import_module("numba").njit, _OPTIONS | {"nogil": True}  # for a rank's pulse
     try:
-        _kept.append(njit(cache=True, **options)(function))
+        kernel = njit(cache=True, **options)(function)
     except RuntimeError:  # no folder can be written to
-        return njit(**options)(function)
-    return _kept[-1]
+        kernel = njit(**options)(function)
 
+    @wraps(function)
+    def run(*arguments: Any) -> None:
+        before = len(kernel.stats.cache_misses)
+        try:
+            kernel(*arguments)
+        except (pickle.UnpicklingError, EOFError):  # the file on disk is damaged
+            kernel.recompile()
+            kernel(*arguments)
+        except OSError:  # the disk is full, and the machine code is in memory by now
+            kernel(*arguments)
+        if len(kernel.stats.cache_misses) > before:
+            compilations.append(time.perf_counter())
 
-def has_compiled() -> bool:
-    """Whether this process spent time on machine code that the next will find on disk."""
-    return any(function.stats.cache_misses for function in _kept)
+    return cast(_Function, run)
 
 
 def inlined(function: _Function) -> _Function:

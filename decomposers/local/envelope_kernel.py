@@ -20,9 +20,11 @@ FACTORISED, SIDES_CHANGED, RELOADED = 0, 1, 2  # what a piece's factor lacks
 SHORT = -1  # the node of a constraint that borders nothing
 _PENALTY = 1e5
 _FEASIBILITY = 1e-10
+_ROUNDING = 1e-14
 _WRONG_SIGN = 1e-10
 _INCONSISTENT = 1e-6  # an active constraint that stays this far off conflicts with another
 _MOST_EXCHANGES = 12
+_STRICT_EXCHANGES = 4
 # The interior-point method. A product is that of a limit's slack and its force.
 _MOST_INTERIOR_STEPS = 60
 _FIRST_SLACK = 0.1
@@ -95,7 +97,7 @@ def _exchange(p: Pieces, piece: int, q: Array, z: Array) -> bool:
     """The primal-dual active-set method. It corrects all sides at once, and so it may cycle."""
     low, high = p.variable_starts[piece], p.variable_starts[piece + 1]
     shift = p.node_starts[piece] - low
-    for _ in range(_MOST_EXCHANGES):
+    for attempt in range(_MOST_EXCHANGES):
         if p.staleness[piece]:
             for k in range(p.constraint_starts[piece], p.constraint_starts[piece + 1]):
                 p.weight[k] = p.penalty[k]
@@ -112,13 +114,14 @@ def _exchange(p: Pieces, piece: int, q: Array, z: Array) -> bool:
                 p.trial[j] += p.step[j + shift]
             for k in range(p.constraint_starts[piece], p.constraint_starts[piece + 1]):
                 p.multipliers[k] = p.next_multipliers[k]
-        is_settled = True
+        # A breach within tolerance would last, and be all that a unit of size zero supplies.
+        is_settled, margin = True, _ROUNDING if attempt < _STRICT_EXCHANGES else _FEASIBILITY
         for k in range(p.constraint_starts[piece], p.constraint_starts[piece + 1]):
             level, side = _times(p, k, p.trial, 0), p.side[k]
             if not np.isfinite(level):
                 return False
             if side == 0:
-                p.side[k] = _side_of(p, k, level, _FEASIBILITY)
+                p.side[k] = _side_of(p, k, level, margin)
             elif p.multipliers[k] * side < -_WRONG_SIGN and p.lower[k] != p.upper[k]:
                 p.side[k], p.multipliers[k] = 0, 0.0
             else:

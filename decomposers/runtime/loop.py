@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from decomposers.agents import Agents, Links
+from decomposers.kernels import compilations
 from decomposers.local.group import LocalFailure
 from decomposers.local.solver import Answer
 from decomposers.method import Estimate, Method
@@ -31,6 +32,10 @@ from mesmodel.numeric.terms import Array
 
 DEFAULT_TOL = 1e-5
 DEFAULT_MAX_ROUNDS = 200_000
+_COMPILED = (
+    "The time ran out, and some of it went to compiling the loops for large cases. Only the first "
+    "such run after installing does that, so solve again."
+)
 
 
 @dataclass(frozen=True)
@@ -133,6 +138,7 @@ class ShardRun:
             status, notes = "stalled", [str(reason)]
         except OutOfTime:
             status = "time-limit"
+            notes = [_COMPILED] if compilations and compilations[-1] > started else []
         except RunOver:
             pass
         except KeyboardInterrupt:

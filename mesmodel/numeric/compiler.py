@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -16,13 +18,23 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 from scipy import sparse
 
-from mesmodel.errors import CaseError
+from mesmodel.errors import CaseError, UnsupportedModelError
 from mesmodel.numeric import understood
 from mesmodel.numeric.auxiliaries import Auxiliaries, Definition, Origin
+from mesmodel.numeric.convexity import check_convexity
 from mesmodel.numeric.declared import declared_states
 from mesmodel.numeric.definedness import within_domains
-from mesmodel.numeric.expressions import UNREADABLE, Parts, Reader, Summand, Term, UnknownNodeError
-from mesmodel.numeric.long_squares import shortened
+from mesmodel.numeric.expressions import (
+    LONGEST_SUM,
+    UNREADABLE,
+    LongTermError,
+    Parts,
+    Reader,
+    Summand,
+    Term,
+    UnknownNodeError,
+)
+from mesmodel.numeric.long_sums import LongSums
 from mesmodel.numeric.monotonicity import wrong_way
 from mesmodel.numeric.program import Program
 from mesmodel.numeric.restating import Restater
@@ -111,20 +123,32 @@ def compile_model(model: BlockData, *, to_solve: bool = True) -> Compiled:
     A model `to_solve` is refused if a variable in use is fixed outside its bounds.
     """
     understood.check_components(model)
-    objective = understood.only_objective(model)
-    blamed: dict[int, Origin] = {}
     with PauseGC():  # millions of short-lived objects, and no cycles among them
-        constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-        while True:  # again without the restatements that turn out to change the model
-            compilation = _Compilation(model, constraints, blamed)
-            compiled = compilation.finished(objective)
-            if to_solve:
-                understood.check_fixed(compilation.reader.fixed.values())
-            _refuse_missing_numbers(compiled)
-            if not (found := _wrongly_restated(compiled)):
-                return within_domains(compiled)
-            assert found.keys() - blamed.keys(), "what is blamed is not restated again"
-            blamed |= found
+        with suppress(LongTermError):  # few models have one, and looking for them takes time
+            return _compiled(model, to_solve, longest_term=LONGEST_SUM)
+        # A term may be convex only together with others on its sum's variables.
+        with suppress(UnsupportedModelError):
+            if not check_convexity(compiled := _compiled(model, to_solve, shortens=True)):
+                return compiled
+        return _compiled(model, to_solve)
+
+
+def _compiled(
+    model: BlockData, to_solve: bool, longest_term: float = math.inf, shortens: bool = False
+) -> Compiled:
+    objective = understood.only_objective(model)
+    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+    blamed: dict[int, Origin] = {}
+    while True:  # again without the restatements that turn out to change the model
+        compilation = _Compilation(model, constraints, blamed, Reader(longest_term), shortens)
+        compiled = compilation.finished(objective)
+        if to_solve:
+            understood.check_fixed(compilation.reader.fixed.values())
+        _refuse_missing_numbers(compiled)
+        if not (found := _wrongly_restated(compiled)):
+            return within_domains(compiled)
+        assert found.keys() - blamed.keys(), "what is blamed is not restated again"
+        blamed |= found
 
 
 def _wrongly_restated(compiled: Compiled) -> dict[int, Origin]:
@@ -150,12 +174,18 @@ class _Compilation:
     """One reading of a model. All rows go into one growing list of coefficients."""
 
     def __init__(
-        self, model: BlockData, constraints: list[ConstraintData], blamed: Mapping[int, Origin]
+        self,
+        model: BlockData,
+        constraints: list[ConstraintData],
+        blamed: Mapping[int, Origin],
+        reader: Reader,
+        shortens: bool,
     ) -> None:
         self._model, self._constraints = model, constraints
-        self.reader, self._auxiliaries = Reader(), Auxiliaries(model)
+        self.reader, self._auxiliaries = reader, Auxiliaries(model)
         spans = Spans(self.reader, constraints)
         self._restater = Restater(self.reader, spans, self._auxiliaries, blamed)
+        self._long_sums = LongSums(reader, spans, self._auxiliaries) if shortens else None
         self._lower: list[float] = []
         self._upper: list[float] = []
         self._terms: list[tuple[int, Term]] = []
@@ -169,8 +199,7 @@ class _Compilation:
             for restater.origin in self._constraints:
                 self._add_row(restater.origin)
             restater.origin = objective
-            curved = reader.split(objective.expr, sense, cost)
-            restater.add(shortened(curved, objective, reader, auxiliaries), cost)
+            self._add_curved(reader.split(objective.expr, sense, cost), cost)
             for definition in auxiliaries.definitions:
                 restater.origin = definition.defined.origin
                 self._add_definition(definition)
@@ -196,8 +225,13 @@ class _Compilation:
             if (lower is None) != (upper is None):
                 sign, bound = (1.0, upper) if lower is None else (-1.0, lower)
                 curved = self._with_cone_restated(curved, sign, bound)
-            self._restater.add(curved, self._parts)
+            self._add_curved(curved, self._parts)
         self._end_row(lower, upper)
+
+    def _add_curved(self, summands: list[Summand], parts: Parts) -> None:
+        if self._long_sums:
+            summands = self._long_sums.shortened(summands, self._restater.origin)
+        self._restater.add(summands, parts)
 
     def _add_squared(self, summand: Summand, lower: float | None, upper: float | None) -> bool:
         """Add a row that only limits a root, such as a pressure, if that makes it linear."""

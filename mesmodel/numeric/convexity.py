@@ -8,6 +8,7 @@ and disproved where it has a negative eigenvalue at a sampled point.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,6 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from mesmodel.errors import CaseError, UnsupportedModelError
-from mesmodel.numeric.compiler import Compiled
 from mesmodel.numeric.curvature import proved_convex
 from mesmodel.numeric.declared import declared_nonconvex
 from mesmodel.numeric.intervals import (
@@ -27,6 +27,9 @@ from mesmodel.numeric.intervals import (
 )
 from mesmodel.numeric.program import Program, joined, summed
 from mesmodel.numeric.terms import CONE, OBJECTIVE, PRODUCT, SQUARE, Array, TermGroup
+
+if TYPE_CHECKING:
+    from mesmodel.numeric.compiler import Compiled
 
 _PROOF_SLACK = 1e-10  # on eigenvalues, once the diagonal is scaled to one
 _DISPROOF_SLACK = 1e-7

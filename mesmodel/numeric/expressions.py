@@ -6,6 +6,7 @@ hides whose cost they are, and it returns the rest as one expression to be walke
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
@@ -27,6 +28,7 @@ Summand = tuple[float, Node]
 SUMS = (nodes.SumExpression, nodes.LinearExpression)
 PRODUCTS = (nodes.ProductExpression, nodes.MonomialTermExpression)
 KINKS = (nodes.AbsExpression, nodes.MaxExpression, nodes.MinExpression)
+LONGEST_SUM = 100  # variables in one nonlinear term
 _GLANCE = 4  # nodes
 _STEPS = {
     **dict.fromkeys(SUMS, "sum"),
@@ -39,6 +41,10 @@ _STEPS = {
 
 class UnknownNodeError(Exception):
     """An expression has a part that is not understood. The argument is that part."""
+
+
+class LongTermError(Exception):
+    """A nonlinear term has more variables than the reader was told to take."""
 
 
 UNREADABLE = (UnknownNodeError, ValueError, ArithmeticError)
@@ -95,7 +101,8 @@ class Parts:
 class Reader:
     """Walks expressions, and numbers the free variables in the order it meets them."""
 
-    def __init__(self) -> None:
+    def __init__(self, longest_term: float = math.inf) -> None:
+        self._longest_term = longest_term
         self.variables: list[VarData] = []
         self._column_of: dict[int, int] = {}
         self.fixed: dict[int, VarData] = {}  # those met, by id
@@ -272,9 +279,9 @@ class Reader:
         elif (factors := self.affine_factors(node)) is None:
             return False
         elif base is not None:
-            _add_square(self.parts(base), factor, parts)
+            _add_square(self._factor(base), factor, parts)
         else:
-            left, right = map(self.parts, factors)
+            left, right = map(self._factor, factors)
             parts.constant += factor * left.constant * right.constant
             parts.add_linear(left, factor * right.constant)
             parts.add_linear(right, factor * left.constant)
@@ -282,6 +289,11 @@ class Reader:
                 (left.columns, left.coefficients), (right.columns, right.coefficients), factor
             )
         return True
+
+    def _factor(self, node: Node) -> Parts:
+        if len((parts := self.parts(node)).columns) > self._longest_term:
+            raise LongTermError
+        return parts
 
     def term(self, root: Node) -> tuple[Shape, list[int], list[float]]:
         """The shape, columns and constants of a nonlinear expression."""
@@ -310,6 +322,8 @@ class Reader:
             else:
                 stack.pop()
                 if not stack:
+                    if len(columns) > self._longest_term:
+                        raise LongTermError
                     return tuple(steps), columns, constants
                 if step := self._step(node, tuple(places)):
                     steps.append(step)

@@ -96,6 +96,50 @@ def test_a_fused_loop_rounds_as_numpy_does(links, monkeypatch):
     assert fused.dispatch.equals(plain.dispatch)
 
 
+LOOP = """
+import numpy as np
+from decomposers import kernels
+
+def double(x):
+    for i in range(len(x)):
+        x[i] *= 2
+
+kernels.compiled(double)(x := np.ones(1))
+print(x[0], len(kernels.compilations))
+"""
+
+
+def test_machine_code_is_kept_and_a_damaged_file_is_replaced(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    (tmp_path / "loop.py").write_text(LOOP)
+    script = f"import sys; sys.path.append({str(tmp_path)!r}); import loop"
+    assert run_script(script) == ["2.0", "1"]
+    (kept,) = tmp_path.rglob("*.nbc")
+    kept.write_bytes(kept.read_bytes()[:100])
+    assert run_script(script) == ["2.0", "1"]
+    assert run_script(script) == ["2.0", "0"]
+
+
+def test_a_run_that_ran_out_of_time_says_if_it_compiled(monkeypatch):
+    model = mesmodel.read_case("chp-4").build()
+    assert "compiling" not in decomposers.solve(model, time_limit=1e-6).warnings[0]
+    monkeypatch.setattr("decomposers.runtime.loop.compilations", [np.inf])
+    assert "compiling" in decomposers.solve(model, time_limit=1e-6).warnings[0]
+
+
+def test_a_unit_of_size_zero_supplies_nothing(only_compiled):
+    m = pyo.ConcreteModel()
+    m.x, m.size = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.limit = pyo.Constraint(expr=m.x <= m.size)
+    m.cost = pyo.Objective(expr=m.x**2 / 2 - 5e-11 * m.x + m.size)
+    program, ones, zeros = compile_model(m).program, np.ones(2), np.zeros(2, int)
+    sizes = LocalSizes(ones, ones[:1], ones, zeros, zeros[:1], program.lower, program.upper)
+    local = solver.LocalSolver(program, sparse.csr_array((0, 2)), sizes, 0 * ones)
+    for _ in range(3):
+        answer = local.minimise(0 * ones)
+    assert answer.x == pytest.approx(0, abs=1e-14)
+
+
 def run_script(script):
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -30,21 +30,45 @@ def with_a_total(term):
     return m
 
 
-@pytest.mark.parametrize("weight", [1e-3, 1e3])
+def variance(x):
+    mean = sum(x) / COUNT
+    return sum((each - mean) ** 2 for each in x)
+
+
+# All the variables are equal at the optimum, and each pair gives that value in closed form.
+TERMS = {
+    "a weak target": (lambda x: 1e-3 * (sum(x) - 600) ** 2, 0.6 / 1.3),
+    "a stiff target": (lambda x: 1e3 * (sum(x) - 600) ** 2, 6e5 / (1 + 3e5)),
+    "a rising price": (lambda x: sum(x) * (0.01 * sum(x) - 8), 1.0),
+    "a logarithm": (lambda x: -2400 * pyo.log(sum(x)), 2.0),
+    "a variance": (lambda x: variance(x) - 6 * sum(x), 3.0),
+}
+
+
+@pytest.mark.parametrize("name", TERMS)
 @pytest.mark.parametrize("solve", [mesmodel.solve, decomposers.solve])
-def test_a_square_of_a_long_sum_stays_sparse(solve, weight):
-    m = with_a_total(lambda x: weight * (sum(x) - 600) ** 2)
-    assert compile_model(m).program.constant_hessian.nnz == COUNT + 1
-    each = weight * 600 / (1 + weight * COUNT)
-    assert solve(m).objective == pytest.approx(600 * each, rel=1e-5)
+def test_a_term_on_a_long_sum_stays_sparse(solve, name):
+    term, each = TERMS[name]
+    m = with_a_total(term)
+    assert len(compile_model(m).program.hessian_entries[0]) <= 5 * COUNT
+    solution = solve(m)
+    assert solution.convex
+    assert solution.objective == pytest.approx(pyo.value(m.cost), rel=1e-9)
     assert m.unit[0].x[7].value == pytest.approx(each, rel=1e-4)
 
 
-def test_a_square_that_makes_other_terms_convex_is_kept():
-    m = with_a_total(lambda x: (sum(x) - 600) ** 2 - 0.5 * sum(x) ** 2)
-    solution = mesmodel.solve(m)
-    assert solution.convex
-    assert m.unit[0].x[7].value == pytest.approx(600 / (1 + COUNT / 2), rel=1e-5)
+@pytest.mark.parametrize("solve", [mesmodel.solve, decomposers.solve])
+def test_a_limit_on_the_square_of_a_long_sum_has_its_price(solve):
+    m = with_a_total(lambda x: -10 * sum(x))
+    m.limit = pyo.Constraint(expr=sum(m.unit[0].x.values()) ** 2 <= 600**2)
+    # With b for 600², the cost is b/300 − 10·√b.
+    assert solve(m).price_of(m.limit) == pytest.approx(1 / 300 - 5 / 600, rel=1e-4)
+
+
+def test_a_sum_that_is_convex_only_with_its_variables_is_kept():
+    m = with_a_total(lambda x: sum(each**2 for each in x) - sum(x) ** 2 / 600 - 6 * sum(x))
+    assert mesmodel.solve(m).convex
+    assert m.unit[0].x[7].value == pytest.approx(2.0, rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -19,7 +19,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from decomposers.kernels import has_compiled
+from decomposers.kernels import compilations
 from decomposers.methods import distinct_methods, make_method
 from decomposers.runner import Runner
 from mesmodel.errors import MesmodelError, SolverError
@@ -133,7 +133,7 @@ def measure(job: Workload) -> Measurement:
         seconds=solution.seconds,
         processor_s=time.process_time() - processor,
         memory_mb=_peak_megabytes(),
-        has_compiled=has_compiled(),
+        has_compiled=bool(compilations),
     )
 
 
