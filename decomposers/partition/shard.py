@@ -86,6 +86,7 @@ class Shard:
     is_copy: Array
     is_auxiliary: Array  # it stands for a kinked expression of the user's, such as |x − y|
     is_share: Array  # a variable that stands for its agent's long or nonlinear part of a row
+    is_sum: Array | None  # it stands for a long sum inside a term; None if the model has none
     row_ids: Array
     coupling: sparse.csr_array  # slots × variables
     share: Array  # each slot's part of its row's right-hand side
@@ -162,6 +163,7 @@ def _make_shard(whole: Decomposition, agent_rank: Array, rank: int, start: State
         is_copy=role == "copy",
         is_auxiliary=np.pad(whole.compiled.auxiliary_columns, (0, len(added)))[variables],
         is_share=role == "share",
+        is_sum=sums[variables] if (sums := _long_sums(whole)).any() else None,
         row_ids=rows,
         coupling=_coupling(whole, variables, slot_row, slot_agent),
         share=routes.slot_is_member[slots] * lifted.program.row_upper[slot_row] / members,
@@ -180,6 +182,15 @@ def _make_shard(whole: Decomposition, agent_rank: Array, rank: int, start: State
         start=start,
         is_convex=not whole.convexity.breach,
     )
+
+
+def _long_sums(whole: Decomposition) -> Array:
+    """Which variables are the auxiliaries of long sums, or their copies."""
+    compiled = whole.compiled
+    is_sum = np.zeros(compiled.program.size)
+    members = compiled.auxiliaries.members.values()
+    is_sum[compiled.auxiliary_columns] = [member.kind == "sum" for member in members]
+    return whole.lifted.extended(is_sum) == 1
 
 
 def _coupling(

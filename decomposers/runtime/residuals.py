@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from decomposers.agents import Agents
 from decomposers.local.group import inner_bounds
+from decomposers.local.solver import Answer
 from decomposers.network.votes import coarse
 from decomposers.partition.shard import Shard
 from decomposers.runtime.snapshots import Snapshot
@@ -166,6 +167,15 @@ class Gauge:
             diagonal = np.nan_to_num(program.hessian(x, multipliers).diagonal(), posinf=0.0)
             curvature = self._magnitudes @ (np.abs(diagonal) * shard.is_copy)
         return coarse(np.array([slope, curvature]))
+
+    def stiffness(self, answer: Answer, is_sum: Array) -> Array:
+        """By slot: how a mismatch moves a long sum's marginal cost, once it is added up anew."""
+        shard, program = self._shard, self._agents.program
+        hessian = program.hessian(answer.x, answer.row_multipliers)
+        diagonal = np.abs(np.nan_to_num(hessian.diagonal(), posinf=0.0)) * is_sum
+        entries = (self._magnitudes + shard.share_rows @ self._local).tocoo()
+        slots, columns, weights = (a[entries.data > 0] for a in (*entries.coords, entries.data))
+        return coarse(largest(slots, diagonal[columns] / weights**2, len(shard.share)))
 
     def _potential_levels(self, x: Array, level: Array) -> Array:
         """For a variable such as an angle, with no cost and no bound, that only rows tie.

@@ -66,6 +66,7 @@ class _RowFigures(NamedTuple):
     room_down: Array
     gainful_up: Array
     gainful_down: Array
+    stiffness: Array | float = 0.0  # sent only in a model with long sums
 
 
 class _Tally(NamedTuple):
@@ -193,7 +194,7 @@ class Stop:
         overall.start(lambda _, figures: self._judge(round_, _Tally(*figures[:, 0])))
 
         def at_row_roots(slots: Array, figures: Array) -> None:
-            known, seen = np.split(figures, [len(_RowFigures._fields)])
+            known, seen = np.split(figures, [len(_RowFigures._fields) - (shard.is_sum is None)])
             with np.errstate(all="ignore"):
                 report = _row_report(_RowFigures(*known), agents.scales.take(slots), tol)
                 # Agents that are silent, or asleep, keep a mismatch still with no kink in sight.
@@ -212,6 +213,8 @@ class Stop:
         sums = [agents.injection(x), rays.movers]
         maxima = [price, -price, found.term, found.whole_term, *floors]
         maxima += [found.slope, found.curvature, *rays.rooms]
+        if shard.is_sum is not None:
+            maxima.append(self._gauge.stiffness(snapshot.answer, shard.is_sum))
         if self._may_rescale and self._count > 2 and self._count % _REVIEW_EVERY == 0:
             maxima += list(evidence.figures())
         by_row = Fold(self._trees, ("rows", round_), shard.row_trees, sums, maxima)
@@ -287,10 +290,11 @@ def _row_report(row: _RowFigures, typical: Scales, tol: float) -> dict[str, Arra
     rooms = np.array([row.room_up, row.room_down, row.gainful_up, row.gainful_down])
     level = np.maximum(price, np.minimum(-row.minus_least_price, FREE * typical.price))
     exposed = np.maximum(mismatch - _EXACT * size, 0.0)
+    misprice = spread + row.stiffness * exposed
     return {
         "unpaid": mismatch * price + exposed * (row.slope + row.curvature * exposed / 2),
         "balance": relative(mismatch, size, np.maximum(size, IDLE * typical.quantity), tol),
-        "agreement": relative(spread, level, np.maximum(level, FREE * typical.price), tol),
+        "agreement": relative(misprice, level, np.maximum(level, FREE * typical.price), tol),
         "gross": relative(mismatch, whole, np.maximum(whole, IDLE * typical.quantity), tol),
         "ray_length": np.nan_to_num(
             ray_length(row.movers, rooms) / np.minimum(size, typical.quantity)

@@ -29,6 +29,7 @@ class Auxiliary(NamedTuple):
     anchor: VarData  # the user's variable whose agent takes it
     origin: Origin
     sources: Sequence[Node]  # the user's expressions that it replaces
+    kind: str
 
 
 class Definition(NamedTuple):
@@ -97,7 +98,7 @@ class Auxiliaries:
         variable = self._families[key][0][self._numbered(key, index)]
         variable.bounds = tuple(span)
         owner = namesake if anchor is None else self.anchor(anchor)
-        self.members[id(variable)] = Auxiliary(variable, tight, side, owner, origin, sources)
+        self.members[id(variable)] = Auxiliary(variable, tight, side, owner, origin, sources, kind)
         return variable
 
     def define(

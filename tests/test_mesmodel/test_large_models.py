@@ -11,6 +11,7 @@ import pytest
 
 import decomposers
 import mesmodel
+import validation
 from mesmodel.numeric.compiler import compile_model
 from mesmodel.results.evaluation import number, numbers
 from mesmodel.support import collector
@@ -63,6 +64,16 @@ def test_a_limit_on_the_square_of_a_long_sum_has_its_price(solve):
     m.limit = pyo.Constraint(expr=sum(m.unit[0].x.values()) ** 2 <= 600**2)
     # With b for 600², the cost is b/300 − 10·√b.
     assert solve(m).price_of(m.limit) == pytest.approx(1 / 300 - 5 / 600, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["consensus-admm", "interior-point"])
+def test_a_stiff_target_across_agents_passes_validation(method):
+    power, demand = {"carrier": "power"}, np.random.default_rng(0).uniform(50, 100, 60)
+    units = [mesmodel.Generator(f"g{k}", **power, max=60, cost_lin=20 + 9 * k) for k in range(3)]
+    m = mesmodel.System([*units, mesmodel.Load("town", **power, must_run=demand)]).build()
+    total = sum(m.unit[g].net["power", t] for g in ("g0", "g1") for t in m.periods)
+    m.total_cost.expr += 1e3 * (total - 3000) ** 2
+    assert validation.validate(m, method).passed
 
 
 def test_a_sum_that_is_convex_only_with_its_variables_is_kept():
