@@ -27,6 +27,7 @@ _PULL = 1e-9  # keeps what costs nothing from drifting out of a curved row
 _DATA_ROUNDING = 1e-14
 _MOST_SHARPENINGS = 4
 _BEARABLE = 30.0  # times the error that is aimed for
+_NOT_WORTH_A_SOLVE = 5.0  # the same: the worst of very many rows may come to that with no offset
 
 Solver = Callable[[Program], tuple[Array, Array] | None]  # a point and its row prices
 
@@ -60,6 +61,8 @@ def sharpened(
     The steps are solved around the answer, where no offset is left. None if an error remains.
     """
     blur = blur_of(program, found, sizes, tolerance)
+    if blur.excess <= _NOT_WORTH_A_SOLVE:
+        return found
     best, least = found, blur.excess
     money, widest = sizes.cost, sizes.columns
     for _ in range(_MOST_SHARPENINGS):
