@@ -227,6 +227,8 @@ def tally_extended(trials: Iterable[ExtendedTrial]) -> pd.DataFrame:
     counts["fall_backs"] = table.groupby("method")["fall_backs"].sum()
     pace = solved["round_ms"].astype(float).groupby(solved["method"])
     counts["slowest_round"] = (pace.max() / pace.median()).round(1).astype("Float64")
+    slowest = solved.dropna(subset="round_ms").sort_values("round_ms").groupby("method")["seed"]
+    counts["slowest_seed"] = slowest.last().astype("Int64")
     if solved["twin_rounds"].notna().any():
         ratios = (solved["rounds"] / solved["twin_rounds"]).groupby(solved["method"])
         counts["median_over_twin"] = ratios.median().round(2).astype("Float64")
