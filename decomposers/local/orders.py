@@ -18,16 +18,16 @@ _MANY_TIES = 24
 _FAR_MORE = 3
 
 
-class Order(NamedTuple):
+class Ordering(NamedTuple):
     columns: Array  # the variables piece by piece, with tied ones close together
     band: Array  # by piece: its bandwidth
     envelope: Array  # by piece: the mean length of its factor's rows
 
 
-def narrow_order(program: Program, ties: sparse.csr_array, sizes: LocalSizes) -> Order:
+def narrow_order(program: Program, ties: sparse.csr_array, sizes: LocalSizes) -> Ordering:
     piece, count = sizes.piece, sizes.piece.max(initial=-1) + 1
     if not program.size:
-        return Order(np.empty(0, int), np.zeros(0), np.zeros(0))
+        return Ordering(np.empty(0, int), np.zeros(0), np.zeros(0))
     pattern = sparse.csr_array(
         (np.ones(len(program.jacobian_entries[0])), program.jacobian_entries), program.matrix.shape
     )
@@ -46,7 +46,7 @@ def narrow_order(program: Program, ties: sparse.csr_array, sizes: LocalSizes) ->
     reach = reaches(place[entries.row], place[entries.col], len(order))[place]
     long_rows = np.bincount(sizes.row_piece[~is_short], minlength=count)
     band = np.where(long_rows > 0, np.inf, largest(piece, reach, count))
-    return Order(order, band, summed(piece, reach, count) / width + long_rows)
+    return Ordering(order, band, summed(piece, reach, count) / width + long_rows)
 
 
 def reaches(rows: Array, columns: Array, size: int) -> Array:

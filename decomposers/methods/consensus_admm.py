@@ -53,8 +53,8 @@ class ConsensusAdmm(Method):
         at = agents.arc_slot
         penalties = _Penalties(agents, self.penalty)
         c = penalties.c
-        prices = _Heard.of(agents.recall("price", agents.start_price[at]))
-        trades = _Heard.of(agents.recall("trade", 0))
+        prices = _Tracked.of(agents.recall("price", agents.start_price[at]))
+        trades = _Tracked.of(agents.recall("trade", 0))
         memory = {"penalty": c, "price": prices.value, "trade": trades.value}
         follows, steady = ~agents.arc_leads, np.ones(len(at), bool)
         summed_c, rounds = None, 0
@@ -88,7 +88,7 @@ class ConsensusAdmm(Method):
                 penalties.adapt(prices.changes, trades.changes, 1 / (1 + epoch / _FADE))
 
 
-class _Heard(NamedTuple):
+class _Tracked(NamedTuple):
     """What each arc keeps of the price, or of the quantity."""
 
     value: Array  # Y or W
@@ -97,7 +97,7 @@ class _Heard(NamedTuple):
     changes: Array  # of that mean: the sum of their squares since the penalty adapted
 
     @classmethod
-    def of(cls, value: Array) -> _Heard:
+    def of(cls, value: Array) -> _Tracked:
         return cls(value, *np.zeros((3, len(value))))
 
 
@@ -106,7 +106,7 @@ def _hear(
     sent: Array,
     received: Array,
     sign: float,
-    heard: _Heard,
+    heard: _Tracked,
     fresh: Array,
     again: Array,
     anchored: Array,

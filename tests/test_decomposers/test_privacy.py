@@ -16,6 +16,8 @@ SECRET = {"max": 93.7, "cost_lin": 11.3, "cost_quad": 0.0531}
 ALIKE = {"max": 101.9, "cost_lin": 10.6, "cost_quad": 0.0487}
 NEIGHBOURLY = ["consensus-admm", "tracking-admm", "event-newton", "double-newton", "primal-dual"]
 
+ROW_FIGURES = len(_RowFigures._fields) - 1  # the last goes only with long sums
+
 
 def system(leaf=SECRET, **settings):
     hub = Generator("hub", carrier="power", max=300, cost_lin=12, cost_quad=0.02)
@@ -73,7 +75,7 @@ def test_given_scales_are_neither_agreed_on_nor_reviewed(overhear):
     run, sent = overhear(system(), scales=(100, 15), tol=1e-8)
     assert run.status == "converged" and run.iterations == run.rounds
     assert {subject[0] for _, subject, _ in sent} == {"method", "rows", "agents"}
-    assert widths(sent) == {len(_RowFigures._fields)}
+    assert widths(sent) == {ROW_FIGURES}
     assert len(widths(overhear(system(), tol=1e-8)[1])) == 2
 
 
@@ -87,7 +89,7 @@ def test_a_cost_is_not_sent(overhear):
 
 def test_but_the_checks_give_a_parent_the_cost_curve_as_the_manual_warns(overhear):
     _, sent = overhear(system(), scales=(100, 15))
-    count = len(_RowFigures._fields)
+    count = ROW_FIGURES
     checks = [_RowFigures(*numbers[:count]) for _, subject, numbers in sent if subject[0] == "rows"]
     points = [(c.mismatch, c.highest_price) for c in checks if 0 < c.mismatch < SECRET["max"]]
     rise, start = np.polyfit(*np.transpose(points), 1)
