@@ -47,7 +47,8 @@ def compiled(function: _Function) -> _Function:
         before = len(kernel.stats.cache_misses)
         try:
             kernel(*arguments)
-        except (pickle.UnpicklingError, EOFError):  # the file on disk is damaged
+        except (pickle.UnpicklingError, EOFError, AttributeError, ImportError):
+            # The file on disk is damaged, or names a class that an earlier version had.
             kernel.recompile()
             kernel(*arguments)
         except OSError:  # the disk is full, and the machine code is in memory by now

@@ -120,6 +120,20 @@ def test_machine_code_is_kept_and_a_damaged_file_is_replaced(tmp_path, monkeypat
     assert run_script(script) == ["2.0", "0"]
 
 
+def test_machine_code_of_an_earlier_version_is_replaced(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    script = f"import sys; sys.path.append({str(tmp_path)!r}); import loop"
+    for name in ("Before", "Afterwards"):
+        (tmp_path / "loop.py").write_text(
+            "import collections, decomposers.kernels\n"
+            f"{name} = collections.namedtuple('{name}', 'a')\n"
+            "def first(p): p.a[0] = 1\n"
+            f"decomposers.kernels.compiled(first)(p := {name}(__import__('numpy').zeros(1)))\n"
+            "print(p.a[0])"
+        )
+        assert run_script(script) == ["1.0"]
+
+
 def test_a_run_that_ran_out_of_time_says_if_it_compiled(monkeypatch):
     model = mesmodel.read_case("chp-4").build()
     assert "compiling" not in decomposers.solve(model, time_limit=1e-6).warnings[0]
