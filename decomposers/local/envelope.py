@@ -24,8 +24,8 @@ class EnvelopeEngine(Engine):
         hessian, rows, size = batch.hessian_pattern, batch.row_pattern, len(batch.z)
         pieces = np.arange(len(batch.starts) - 1)
         piece, row_piece = (np.repeat(pieces, np.diff(s)) for s in (batch.starts, batch.row_starts))
-        self._piece = np.append(piece, row_piece)
-        self._order = order = np.argsort(self._piece, kind="stable")  # of bounds, and then rows
+        order = np.argsort(np.append(piece, row_piece), kind="stable")  # of bounds, and then rows
+        self._order = order
         self._places = np.argsort(order)
         starts = np.append(np.arange(size), size + rows.starts)
         self._entries = members(starts, order)

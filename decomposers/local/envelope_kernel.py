@@ -247,7 +247,8 @@ def _newton_step(p: Pieces, piece: int, q: Array) -> None:
     begin, end = p.constraint_starts[piece], p.constraint_starts[piece + 1]
     shift, step = p.node_starts[piece] - low, p.step
     for j in range(low, high):
-        step[j + shift] = -q[j] - _curved(p, j, p.trial, 0)
+        curved = _row_times(p.hessian_starts, p.hessian_columns, p.hessian, j, p.trial, 0)
+        step[j + shift] = -q[j] - curved
     for i in range(high + shift, p.node_starts[piece + 1]):
         step[i] = 0.0
     for k in range(begin, end):
@@ -345,17 +346,16 @@ def _assemble(p: Pieces, piece: int) -> None:
 
 @inlined
 def _times(p: Pieces, constraint: int, vector: Array, shift: int) -> float:
-    total = 0.0
-    for entry in range(p.starts[constraint], p.starts[constraint + 1]):
-        total += p.values[entry] * vector[p.columns[entry] + shift]
-    return total
+    return _row_times(p.starts, p.columns, p.values, constraint, vector, shift)
 
 
 @inlined
-def _curved(p: Pieces, variable: int, vector: Array, shift: int) -> float:
+def _row_times(
+    starts: Array, columns: Array, values: Array, row: int, vector: Array, shift: int
+) -> float:
     total = 0.0
-    for entry in range(p.hessian_starts[variable], p.hessian_starts[variable + 1]):
-        total += p.hessian[entry] * vector[p.hessian_columns[entry] + shift]
+    for entry in range(starts[row], starts[row + 1]):
+        total += values[entry] * vector[columns[entry] + shift]
     return total
 
 

@@ -19,7 +19,7 @@ from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.base import ExpressionBase
 from pyomo.core.expr.numvalue import NumericValue
 
-from mesmodel.numeric.program import joined
+from mesmodel.numeric.program import joined, summed
 from mesmodel.numeric.terms import Array
 
 _MOST_LEVELS = 8
@@ -133,7 +133,7 @@ def _by_levels(level: Sequence[Any], levels_left: int) -> Array:
 
 
 def _summed(operands: Array, counts: list[int], members: list[ExpressionBase]) -> Array:
-    return np.bincount(np.repeat(np.arange(len(counts)), counts), operands, len(counts))
+    return summed(np.repeat(np.arange(len(counts)), counts), operands, len(counts))
 
 
 def _paired(function: np.ufunc) -> Callable[..., Array]:
