@@ -64,11 +64,12 @@ class ConeGroup(Group):
         self._given = curvature
 
     def solve(self, linear: Array) -> None:
-        cones = self._cones
+        cones, anchor = self._cones, self.x
         with np.errstate(all="ignore"):
             for attempt in range(1, _MOST_MODELS + 1):
                 self._load_model()
-                super().solve(linear + summed(cones.entries, self._charge, len(linear)))
+                charged = linear + summed(cones.entries, self._charge, len(linear))
+                self._solve_near(anchor, charged, self._pieces, attempt - 1)
                 force, settled = self._update_model()
                 if settled.all():
                     break

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from decomposers.local.engines import Engine, PieceBatch, SparseEngine
+from decomposers.local.engines import Engine, PieceBatch, RescaledEngine, SparseEngine
 from decomposers.local.presolve import implied_constraints, settled_rows
 from decomposers.local.sizes import LocalSizes
 from mesmodel.numeric.ipopt import run_ipopt
@@ -26,7 +26,9 @@ _PULL_PER_COST = 1e-7
 _OFF_EDGE = 1e-12  # how far inside a term's domain a variable stays, as a share of its size
 _LARGEST_PRESOLVED = 1000  # variables
 _MOST_MODELS = 25
+_FREE_TRIES = 3
 _EXACT = 1e-9
+_ROUGHEST = 1e-7
 _MODEL_ERROR = 0.02  # allowed, as a share of the step: so it too vanishes at a fixed point
 fall_backs: Counter[str] = Counter()  # under "ipopt", the pieces that this process sent there
 
@@ -95,7 +97,7 @@ class Group:
         dear = np.abs(program.linear) - 100 * np.abs(constant.diagonal()) * self._size
         self._least_pull = _PULL_PER_COST * dear * self._size / self._cost_scale
         self._fixed, self._term_hessian = self._constant, np.zeros(len(pattern))
-        self._stale = np.ones(len(labels), bool)
+        self._stale, self._steepest = np.ones(len(labels), bool), np.ones(len(labels))
         self._presolved = np.diff(starts) > _LARGEST_PRESOLVED
         self._slope = self._slope_at = np.empty(0)  # the latest gradient of the nonlinear costs
         self._is_nonlinear = bool(program.cost_terms or program.row_terms)
@@ -128,14 +130,18 @@ class Group:
         self._fixed = fixed
 
     def solve(self, linear: Array) -> None:
+        self._solve_near(self.x, linear, self._pieces)
+
+    def _solve_near(self, anchor: Array, linear: Array, pieces: Array, tries: int = 0) -> None:
+        """Solve these pieces with the pull towards `anchor`, after so many tries in this round."""
         linear = linear + self._program.linear
         if self._is_nonlinear:
             with np.errstate(all="ignore"):
-                failed = self._solve_by_models(linear)
+                failed = self._solve_by_models(anchor, linear, pieces, tries)
         else:
             if self._stale.any():
-                self._refresh(self._stale)
-            failed = self._step(linear - self._pull * self.x, self._pieces)
+                self._refresh(self._stale, tries)
+            failed = self._step(linear - self._pull * anchor, pieces)
         for piece in failed:
             fall_backs["ipopt"] += 1
             self._solve_by_ipopt(piece, linear)
@@ -146,7 +152,7 @@ class Group:
             return values
         return np.maximum.reduceat(values, self._batch.starts[:-1])
 
-    def _refresh(self, stale: Array) -> None:
+    def _refresh(self, stale: Array, tries: int) -> None:
         batch, program = self._batch, self._program
         if self._is_nonlinear:
             values = program.hessian_values(self.x, self.row_multipliers)
@@ -160,6 +166,9 @@ class Group:
         hessian = (self._fixed + self._term_hessian) * self._entry_scale
         diagonal = hessian[self.diagonal]
         steepest = self._worst(diagonal).clip(*_CURVATURES)
+        if tries >= _FREE_TRIES:  # a pull that comes and goes would send the models round a cycle
+            steepest = np.maximum(steepest, self._steepest)
+        self._steepest = steepest = np.where(stale, steepest, self._steepest)
         level = steepest[self._piece]
         pull = np.maximum(
             np.maximum(_PULL_PER_CURVATURE * diagonal, self._least_pull), _PULL * level
@@ -187,8 +196,8 @@ class Group:
             for piece in failed:
                 self._presolve(piece)
             failed = self._engine.solve(q, np.array(failed))
-        if failed:
-            failed = SparseEngine(batch).solve(q, np.array(failed))
+        for engine in (RescaledEngine, SparseEngine):
+            failed = engine(batch).solve(q, np.array(failed)) if failed else []
         solved = np.zeros(len(self._pieces), bool)
         solved[pieces], solved[failed] = True, False
         own, own_rows = (
@@ -206,8 +215,7 @@ class Group:
         batch, (columns, rows) = self._batch, self._batch.spans(piece)
         implied = implied_constraints(
             batch.blocks(piece, dense=True)[1],
-            np.append(batch.lower[columns], batch.row_lower[rows]),
-            np.append(batch.upper[columns], batch.row_upper[rows]),
+            *batch.limits(piece),
             ~self._program.nonlinear_rows[rows],
         )
         bounds, idle = np.split(implied, [columns.stop - columns.start])
@@ -223,15 +231,17 @@ class Group:
         self._batch.row_upper[rows] += upper_by / self._row_size[rows]
         self._engine.reload(np.array([piece]), rows_too=True)
 
-    def _solve_by_models(self, linear: Array) -> list[int]:
-        program, anchor = self._program, self.x
-        open_ = np.ones(len(self._pieces), bool)
+    def _solve_by_models(
+        self, anchor: Array, linear: Array, pieces: Array, tries: int
+    ) -> list[int]:
+        open_ = np.zeros(len(self._pieces), bool)
+        open_[pieces] = True
         failed: list[int] = []
-        slope = self._slope if self._slope_at is anchor else program.term_gradient(anchor)
+        slope = self._slope if self._slope_at is self.x else self._program.term_gradient(self.x)
         for attempt in range(_MOST_MODELS):
             stale = open_ & (self._stale | self._always_refresh | (attempt > 1))
             if stale.any():
-                self._refresh(stale)
+                self._refresh(stale, tries + attempt)
             before = self.x
             offset = slope - self._term_matrix @ before
             failed += self._step(linear + offset - self._pull * anchor, np.flatnonzero(open_))
@@ -276,7 +286,11 @@ class Group:
             error = error + summed(columns, turn * self.row_multipliers[rows], program.size)
             values = program.row_values(self.x)
             excess = np.maximum(values - program.row_upper, program.row_lower - values)
-            feasible[self._row_piece[~(excess <= _EXACT * self._row_size)]] = False
+            # What the engine's rounding missed, another model would miss again.
+            modelled = batch.row_pattern.matrix(batch.rows) @ (self.x / self._size)
+            rounding = np.abs(modelled - modelled.clip(batch.row_lower, batch.row_upper))
+            held = excess <= (_EXACT + np.minimum(rounding, _ROUGHEST)) * self._row_size
+            feasible[self._row_piece[~held & program.nonlinear_rows]] = False
         missed = self._worst(np.abs(error) * self._to_engine - allowed)
         return feasible & (missed <= _MODEL_ERROR * self._worst(step))
 

@@ -141,8 +141,10 @@ def find_sizes(
     cap = np.where(boxed, reach, np.inf)
     with np.errstate(all="ignore"):
         traded_size = np.where(per_size > 0, 1 / per_size, 0.0)
-        rows, columns = program.jacobian_entries
-        weight = np.abs(np.nan_to_num(program.jacobian_values(program.inner_point()), posinf=0.0))
+        slopes = program.jacobian(program.inner_point()).tocoo()
+    # Summed, so that a slight loss beside a linear part does not pass for a faint coefficient.
+    slopes.sum_duplicates()
+    (rows, columns), weight = slopes.coords, np.abs(np.nan_to_num(slopes.data, posinf=0.0))
     rows, columns, weight = rows[weight > 0], columns[weight > 0], weight[weight > 0]
     # A square of a sum says as much about its variables' sizes as a constraint does.
     squares = program.squares.tocoo()
