@@ -8,7 +8,8 @@ import numpy as np
 from scipy.linalg.blas import dsbmv
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 
-from decomposers.local.engines import FEASIBILITY, Engine, PieceBatch, members, second_try
+from decomposers.local.engines import FEASIBILITY, Engine, PieceBatch, members
+from decomposers.local.second_try import second_try
 from mesmodel.numeric.program import summed
 from mesmodel.numeric.terms import Array
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from decomposers.local.engines import Engine, PieceBatch, members, second_try
+from decomposers.local.engines import Engine, PieceBatch, members
 from decomposers.local.orders import LONGEST_ROW, reaches
+from decomposers.local.second_try import second_try
 from mesmodel.numeric.terms import Array
 
 

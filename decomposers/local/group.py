@@ -8,7 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from decomposers.local.engines import Engine, PieceBatch, RescaledEngine, SparseEngine
+from decomposers.local.dense import RescaledEngine
+from decomposers.local.engines import Engine, PieceBatch
+from decomposers.local.large import SparseEngine
 from decomposers.local.presolve import implied_constraints, settled_rows
 from decomposers.local.sizes import LocalSizes
 from mesmodel.numeric.ipopt import run_ipopt

@@ -12,9 +12,11 @@ from scipy import sparse
 from decomposers.kernels import can_compile
 from decomposers.local.banded import BandedEngine
 from decomposers.local.conic import ConeGroup
-from decomposers.local.engines import LARGEST_DENSE, DenseEngine, Engine, ScalarEngine, SparseEngine
+from decomposers.local.dense import DenseEngine
+from decomposers.local.engines import LARGEST_DENSE, Engine, ScalarEngine
 from decomposers.local.envelope import EnvelopeEngine
 from decomposers.local.group import Group, inner_bounds, off_the_edges
+from decomposers.local.large import SparseEngine
 from decomposers.local.orders import narrow_order
 from decomposers.local.sizes import LocalSizes
 from mesmodel.numeric.cones import Cones

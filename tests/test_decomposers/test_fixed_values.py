@@ -6,7 +6,7 @@ import pytest
 
 import decomposers
 import mesmodel
-from decomposers.local import engines, group
+from decomposers.local import group, large
 from mesmodel import CHP, Generator, Grid, InfeasibleError, Load, Storage, System
 
 SOLVERS = [mesmodel.solve, decomposers.solve]
@@ -57,7 +57,7 @@ def test_an_answer_can_be_fixed_and_solved_again(choice, first, monkeypatch):
     CHOICES[choice](model)
     assert mesmodel.solve(model).objective == pytest.approx(cost, rel=1e-4)
     monkeypatch.setattr(group, "run_ipopt", None)  # the first engine must do
-    monkeypatch.setattr(engines.SparseEngine, "solve", None)
+    monkeypatch.setattr(large.SparseEngine, "solve", None)
     again = decomposers.solve(model, max_rounds=2000)
     assert again.status == "converged"
     assert again.objective == pytest.approx(cost, rel=1e-4)

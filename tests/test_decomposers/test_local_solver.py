@@ -9,7 +9,7 @@ from scipy import sparse
 import decomposers
 import mesmodel
 from decomposers.agents import Agents
-from decomposers.local import engines, solver
+from decomposers.local import dense, large, solver
 from decomposers.partition.shard import Scales, make_shards
 from mesmodel.numeric.ipopt import run_ipopt
 
@@ -58,6 +58,6 @@ def test_each_engine_agrees_with_ipopt(limits, linear, monkeypatch):
 
 
 def test_ipopt_takes_over_where_the_engines_fail(monkeypatch):
-    for engine in (engines.DenseEngine, engines.SparseEngine):
+    for engine in (dense.DenseEngine, dense.RescaledEngine, large.SparseEngine):
         monkeypatch.setattr(engine, "solve", lambda self, q, pieces: pieces.tolist())
     assert_matches_ipopt(agents_of(mesmodel.read_case("chp-4")), seed=2)
