@@ -109,6 +109,9 @@ class Stop:
         self._trees, self._tol, self._on_check = trees, tol, on_check
         self._every, self._patience = every, patience * trees.network.faults.mean_hop
         self._depth = int(trees.shard.topology.depth.max())
+        # A check takes as long as two or three rounds, which matters only with many agents.
+        by_size = min(len(trees.shard.topology.parent) // 10, 10)
+        self._least_spacing = max(5, by_size, self._depth // 2)
         self._next_round = 0
         self._snapshots = Archive(trees)
         self._best, self._best_round, self._announced = np.inf, 0, False
@@ -146,7 +149,7 @@ class Stop:
         if now < self._next_round:
             return
         # Checks overlap. Their spacing keeps both their cost and the wait for one small.
-        self._next_round = now + (self._every or max(5, self._depth // 2, now // 30))
+        self._next_round = now + (self._every or max(self._least_spacing, now // 30))
         self._count += 1
         with np.errstate(all="ignore"):
             self._snapshots.keep(now, snapshot := self._photographer.take(estimate))
