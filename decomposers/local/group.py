@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from decomposers.local.dense import RescaledEngine
-from decomposers.local.engines import Engine, PieceBatch
+from decomposers.local.engines import LARGEST_DENSE, Engine, PieceBatch
 from decomposers.local.large import SparseEngine
-from decomposers.local.presolve import implied_constraints, settled_rows
+from decomposers.local.presolve import implied_constraints, rows_conflict, settled_rows
 from decomposers.local.sizes import LocalSizes
 from mesmodel.numeric.ipopt import run_ipopt
 from mesmodel.numeric.program import Pattern, Program, joined, summed
@@ -32,11 +32,12 @@ _FREE_TRIES = 3
 _EXACT = 1e-9
 _ROUGHEST = 1e-7
 _MODEL_ERROR = 0.02  # allowed, as a share of the step: so it too vanishes at a fixed point
+CONFLICT = "conflict"  # the outcome for a piece whose linear rows are proved not to hold
 fall_backs: Counter[str] = Counter()  # under "ipopt", the pieces that this process sent there
 
 
 class LocalFailure(Exception):
-    """A piece has no answer. The arguments are Ipopt's outcome and one of its variables."""
+    """A piece has no answer. The arguments are the outcome and one of its variables."""
 
 
 def inner_bounds(program: Program, size: Array) -> tuple[Array, Array]:
@@ -300,6 +301,10 @@ class Group:
         """The last resort: slow, but sure, and able to tell an empty set from bad luck."""
         columns, rows = (np.arange(span.start, span.stop) for span in self._batch.spans(piece))
         program = self._program.restricted(columns, rows)
+        # On a large piece, Ipopt takes many seconds to give up.
+        is_large = len(columns) > LARGEST_DENSE
+        if is_large and rows_conflict(program, self._size[columns], self._row_size[rows]):
+            raise LocalFailure(CONFLICT, int(self.columns[columns[0]]))
         # The last model may have been made far out on a steep cost, so its pull is no guide.
         pull = _PULL * (self._cost_scale / self._size**2)[columns]
         self._stale[piece] = True

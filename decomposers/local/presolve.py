@@ -1,8 +1,9 @@
-"""Constraints of a piece that say nothing new, as after some of its variables have been fixed."""
+"""Constraints of a piece that say nothing new, as after fixing variables, or that cannot hold."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import qr, solve_triangular
 
 from mesmodel.numeric.program import Program
@@ -10,6 +11,25 @@ from mesmodel.numeric.terms import Array
 
 _DEPENDENT = 1e-10
 _HOLDS = 1e-8  # in the piece's sizes: the accuracy of an earlier solve
+_CLEARLY_BROKEN = 1e-6
+_FAINT = 1e-8  # HiGHS drops coefficients not far below this
+
+
+def rows_conflict(program: Program, size: Array, row_size: Array) -> bool:
+    """Whether no point within the bounds comes close to meeting the linear rows."""
+    from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import, seldom needed
+
+    matrix = sparse.diags_array(1 / row_size) @ program.matrix @ sparse.diags_array(size)
+    entries, kept = matrix.tocoo(), ~program.nonlinear_rows
+    kept[entries.row[(entries.data != 0) & (np.abs(entries.data) < _FAINT)]] = False
+    rows = LinearConstraint(
+        matrix,
+        np.where(kept, program.row_lower / row_size - _CLEARLY_BROKEN, -np.inf),
+        np.where(kept, program.row_upper / row_size + _CLEARLY_BROKEN, np.inf),
+    )
+    bounds = Bounds(program.lower / size, program.upper / size)
+    result = milp(np.zeros(len(size)), constraints=rows, bounds=bounds)
+    return "infeasible" in result.message  # its status is the same for a faulty model
 
 
 def settled_rows(program: Program, row_size: Array) -> Array:

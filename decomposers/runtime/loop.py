@@ -13,7 +13,7 @@ import numpy as np
 
 from decomposers.agents import Agents, Links
 from decomposers.kernels import compilations
-from decomposers.local.group import LocalFailure
+from decomposers.local.group import CONFLICT, LocalFailure
 from decomposers.local.solver import Answer
 from decomposers.method import Estimate, Method
 from decomposers.network.exchange import Network, OutOfTime, RunOver, Transport
@@ -208,7 +208,7 @@ class ShardRun:
         outcome, variable = failure.args
         shard = self._shard
         agent = shard.variable_agent[variable]
-        if outcome == "infeasible" and _is_infeasible_alone(shard, agent):
+        if outcome == CONFLICT or (outcome == "infeasible" and _is_infeasible_alone(shard, agent)):
             raise InfeasibleError(
                 f"The constraints of agent {shard.names[agent]} cannot hold, whatever the others "
                 "do. mesmodel.solve(model) says which."

@@ -95,3 +95,20 @@ def test_a_rolling_limit_binds_and_passes_validation(monkeypatch):
     model.limit = pyo.Constraint(range(25), rule=lambda _, t: sum(output[t : t + 48]) <= 48 * 60)
     assert validation.validate(model).passed
     assert max(pyo.value(row.body) for row in model.limit.values()) == pytest.approx(48 * 60)
+
+
+@pytest.mark.parametrize("excess", [0.0, 1.0])
+def test_a_long_piece_is_refused_without_ipopt_only_if_it_cannot_hold(excess, monkeypatch):
+    units = [
+        mesmodel.Generator("coal", carrier="power", max=100, cost_lin=20, ramp_up=5),
+        mesmodel.Generator("gas", carrier="power", max=200, cost_lin=40),
+        mesmodel.Load("town", carrier="power", must_run=np.full(240, 150.0)),
+    ]
+    model = mesmodel.System(units).build()
+    coal = model.unit["coal"]
+    coal.quota = pyo.Constraint(expr=sum(coal.output.values()) >= 240 * 100 + excess)
+    monkeypatch.setattr(large.SparseEngine, "solve", lambda self, q, pieces: pieces.tolist())
+    monkeypatch.setattr(solver, "_WORTH_COMPILING", np.inf)
+    monkeypatch.setattr(group, "run_ipopt", lambda program: 1 / 0)
+    with pytest.raises(mesmodel.InfeasibleError if excess else ZeroDivisionError):
+        decomposers.solve(model)
