@@ -16,6 +16,8 @@ test: $(VENV)/test-ready
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
+	@# Where Python may not write bytecode, each process that a test starts would compile it anew.
+	$(BIN)/python -m compileall -q mesmodel decomposers validation
 	$(ONE_THREAD) $(BIN)/pytest -n $(JOBS) --dist worksteal
 
 # The large cases and the many seeds, which `make test` leaves out.

@@ -14,7 +14,7 @@ from pyomo.core.expr import numeric_expr as nodes
 from mesmodel.numeric.auxiliaries import Auxiliaries, Origin
 from mesmodel.numeric.expressions import KINKS, LONGEST_SUM, Degree, Reader, Summand
 from mesmodel.numeric.spans import Spans
-from mesmodel.numeric.walking import Node, Walk
+from mesmodel.numeric.walking import Node, Walk, with_operands
 
 
 class _Shortened(NamedTuple):
@@ -47,11 +47,7 @@ class LongSums:
         operands, length = [each.node for each in below], sum(each.length for each in below)
         if node.is_named_expression_type() or len(operands) < node.nargs():
             return below[0]
-        if any(new is not old for new, old in zip(operands, node.args, strict=True)):
-            if isinstance(node, nodes.SumExpression):
-                node = nodes.SumExpression(operands)
-            else:
-                node = node.create_node_with_local_data(tuple(operands))
+        node = with_operands(node, operands)
         if degree == Degree.AFFINE and length > LONGEST_SUM:
             return self._stand_in(node)
         return _Shortened(node, length)

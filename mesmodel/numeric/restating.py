@@ -33,7 +33,7 @@ from mesmodel.numeric.expressions import (
 from mesmodel.numeric.quadratics import AffineForm, Product, Squares, as_cones, as_squares
 from mesmodel.numeric.spans import Span, Spans
 from mesmodel.numeric.terms import SIGNED_SQUARE, Shape
-from mesmodel.numeric.walking import Node, Walk
+from mesmodel.numeric.walking import Node, Walk, with_operands
 
 
 def _signed_square(x: float) -> float:
@@ -99,11 +99,7 @@ class Restater:
             return self._extreme(node, *kink)
         if (norm := self._root(node, operands)) is not None:
             return norm
-        if all(new is old for new, old in zip(operands, node.args, strict=True)):
-            return node
-        if isinstance(node, nodes.SumExpression):
-            return nodes.SumExpression(operands)
-        return node.create_node_with_local_data(tuple(operands))
+        return with_operands(node, operands)
 
     # Kinks
 

@@ -20,6 +20,15 @@ def operands(node: Node) -> Sequence[Node]:
     return () if node.__class__ in native_types or not node.is_expression_type() else node.args
 
 
+def with_operands(node: Node, new: Sequence[Node]) -> Node:
+    """The same operation on these operands, which is the node itself if they are its own."""
+    if all(one is old for one, old in zip(new, node.args, strict=True)):
+        return node
+    if isinstance(node, nodes.SumExpression):  # a linear one would take no other kind of term
+        return nodes.SumExpression(list(new))
+    return node.create_node_with_local_data(tuple(new))
+
+
 class Walk(Generic[T]):
     """A result for each node, made from those of its operands and then remembered."""
 
