@@ -65,19 +65,24 @@ class ConeGroup(Group):
 
     def solve(self, linear: Array) -> None:
         cones, anchor = self._cones, self.x
+        pieces, cone_piece = self._pieces, self._piece[cones.axes]
+        force, is_open = np.zeros(len(cones)), np.ones(len(cones), bool)
         with np.errstate(all="ignore"):
             for attempt in range(1, _MOST_MODELS + 1):
                 self._load_model()
                 charged = linear + summed(cones.entries, self._charge, len(linear))
-                self._solve_near(anchor, charged, self._pieces, attempt - 1)
-                force, settled = self._update_model()
+                self._solve_near(anchor, charged, pieces, attempt - 1)
+                found, settled = self._update_model(is_open)
+                force, settled = np.where(is_open, found, force), settled | ~is_open
                 if settled.all():
                     break
+                pieces = np.unique(cone_piece[~settled])
+                is_open = np.isin(cone_piece, pieces, kind="table")
                 if attempt % _PATIENCE == 0:
                     self._shrink(~settled)
         self.row_multipliers[cones.rows] = force / 2  # the row's slope in t is -2
         if not settled.all():
-            self._solve_exactly(np.unique(self._piece[cones.axes[~settled]]), linear)
+            self._solve_exactly(pieces, linear)
         z = self.x[cones.entries]
         t = np.maximum(self.x[cones.axes], cones.length(z))
         at_apex = t <= _APEX * self._scale
@@ -102,11 +107,12 @@ class ConeGroup(Group):
         self._engine.reload(self._pieces, rows_too=True)
         self._stale[:] = True
 
-    def _update_model(self) -> tuple[Array, Array]:
-        """Move each model to the answer. Returns the multipliers, and whether the models held."""
+    def _update_model(self, is_open: Array) -> tuple[Array, Array]:
+        """Move these models to the answer. Returns the multipliers, and whether the models held."""
         cones, w, cone = self._cones, self._direction, self._cones.cone
         z, t = self.x[cones.entries], self.x[cones.axes]
-        cut, length = self.row_multipliers[cones.rows], cones.length(z)
+        # An engine may leave a multiplier just below zero, which no further model would mend.
+        cut, length = self.row_multipliers[cones.rows].clip(min=0.0), cones.length(z)
         stray = (z - w * t[cone]) / self._length[cone]
         on_entries = self._charge + cut[cone] * w + self._force[cone] * stray
         at_bound = np.maximum(-self.bound_multipliers[cones.axes], 0.0)
@@ -128,13 +134,14 @@ class ConeGroup(Group):
         aim = np.where(by_answer[cone], z, wanted)
         # A cone that bears a force away from its apex is on its boundary.
         inside = np.where(by_answer, t * idle, force * (t <= apex))
-        self._direction = np.nan_to_num(aim / np.maximum(cones.length(aim), inside)[cone])
-        self._length = np.maximum(np.maximum(t, length), _SHORTEST * self._scale)
-        self._force = np.max([force, strength, self._force / 30, 1e-12 * self._typical_force], 0)
-        self._force[held] = np.maximum(level, 1e-3 * self._typical_force)[held]
-        self._direction[held[cone]] = 0.0
-        self._length[held] = _SHORTEST * self._scale[held]
-        self._charge = np.where(held[cone], on_entries, 0.0)
+        direction = np.nan_to_num(aim / np.maximum(cones.length(aim), inside)[cone])
+        length = np.maximum(np.where(held, 0.0, np.maximum(t, length)), _SHORTEST * self._scale)
+        next_force = np.max([force, strength, self._force / 30, 1e-12 * self._typical_force], 0)
+        next_force[held] = np.maximum(level, 1e-3 * self._typical_force)[held]
+        self._direction = np.where(is_open[cone], np.where(held[cone], 0.0, direction), w)
+        self._length = np.where(is_open, length, self._length)
+        self._force = np.where(is_open, next_force, self._force)
+        self._charge = np.where(is_open[cone], np.where(held[cone], on_entries, 0.0), self._charge)
         return force, settled
 
     def _solve_exactly(self, pieces: Array, linear: Array) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from decomposers.local.engines import Engine, PieceBatch, members
-from decomposers.local.orders import LONGEST_ROW, reaches
+from decomposers.local.orders import bordering, reaches
 from decomposers.local.second_try import second_try
 from mesmodel.numeric.terms import Array
 
@@ -31,7 +31,7 @@ class EnvelopeEngine(Engine):
         starts = np.append(np.arange(size), size + rows.starts)
         self._entries = members(starts, order)
 
-        is_long = np.diff(rows.starts) > LONGEST_ROW
+        is_long = bordering(np.diff(rows.starts), row_piece)
         long, leftmost = np.flatnonzero(is_long), rows.columns[rows.starts[rows.rows]]
         shifts = np.searchsorted(row_piece[long], np.arange(len(pieces) + 1))
         nodes, row_nodes = np.arange(size) + shifts[piece], np.full(len(is_long), kernel.SHORT)

@@ -13,7 +13,10 @@ from mesmodel.numeric.program import Program, largest, summed
 from mesmodel.numeric.terms import Array
 
 LONGEST_ROW = 32  # entries; a longer one borders the band
-# So does a variable such as a size, with many ties and far more than the others of its piece.
+# Unless its piece has so many, as with a rolling limit, that a wider band is the lesser evil.
+_WIDEST_BORDER = 40
+_LONGEST_AMONG_MANY = 100
+# A variable such as a size borders it if it has many ties, and far more than others of its piece.
 _MANY_TIES = 24
 _FAR_MORE = 3
 
@@ -24,6 +27,12 @@ class Ordering(NamedTuple):
     envelope: Array  # by piece: the mean length of its factor's rows
 
 
+def bordering(lengths: Array, row_piece: Array) -> Array:
+    """Which rows of these lengths border their piece's band."""
+    count = np.bincount(row_piece, lengths > LONGEST_ROW)[row_piece]
+    return lengths > np.where(count > _WIDEST_BORDER, _LONGEST_AMONG_MANY, LONGEST_ROW)
+
+
 def narrow_order(program: Program, ties: sparse.csr_array, sizes: LocalSizes) -> Ordering:
     piece, count = sizes.piece, sizes.piece.max(initial=-1) + 1
     if not program.size:
@@ -31,7 +40,7 @@ def narrow_order(program: Program, ties: sparse.csr_array, sizes: LocalSizes) ->
     pattern = sparse.csr_array(
         (np.ones(len(program.jacobian_entries[0])), program.jacobian_entries), program.matrix.shape
     )
-    is_short = np.diff(pattern.indptr) <= LONGEST_ROW
+    is_short = ~bordering(np.diff(pattern.indptr), sizes.row_piece)
     rows = pattern[np.flatnonzero(is_short)]
     graph = inner = sparse.csr_array(ties + rows.T @ rows)
     degree, width = np.diff(graph.indptr), np.bincount(piece)

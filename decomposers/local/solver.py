@@ -25,7 +25,7 @@ from mesmodel.numeric.terms import Array
 
 _WIDEST_BAND = 12
 _SMALLEST_BATCH = 600  # variables; fewer are solved sooner piece by piece
-_WIDEST_ENVELOPE = 40
+_WIDEST_ENVELOPE = 100
 _WORTH_COMPILING = 25_000  # variables of a band, whose hundred rounds repay loading Numba
 _ONE_CALL = 40  # of DAQP, in such variables
 
@@ -156,7 +156,7 @@ def _sorted_pieces(
     banded = ~scalar & (band <= _WIDEST_BAND) & (nonlinearity < 2)
     batch = nonlinearity * 2 + (width > _WIDEST_BAND)  # chains take more passes, so they go apart
     banded &= (summed(batch, width * banded, 8)[batch] >= _SMALLEST_BATCH) | (width > LARGEST_DENSE)
-    compiled = ~scalar & (envelope <= _WIDEST_ENVELOPE) & (nonlinearity < 3)
+    compiled = ~scalar & (envelope <= _WIDEST_ENVELOPE)
     # Roughly what the other engines would take, in variables of a band. A curved row makes DAQP
     # start afresh.
     work = np.where(banded, width, _ONE_CALL * (1 + nonlinearity**2) + width**2 / 4)

@@ -25,6 +25,7 @@ from mesmodel.numeric.terms import Array
 IDLE = 1e-3  # of the most that a variable takes: what it counts as where it vanishes
 FREE = 0.1  # of a variable's median marginal value: the same for that
 ROUNDING = 1e-14  # of the terms of a sum
+_SWAMPING = 30.0  # times an ordinary marginal cost: the most that prices which cancel count for
 
 
 class LocalResiduals(NamedTuple):
@@ -37,7 +38,7 @@ class LocalResiduals(NamedTuple):
     term: Array  # by slot: the largest, as far as it can move
     whole_term: Array  # and with all that is fixed
     least_term: Array  # by slot: its offer for the row's floor, of which the lowest holds
-    least_price: Array
+    least_price: Array  # likewise. A ceiling, which overrides the floors, is sent as −1/ceiling
     slope: Array  # by slot: what a mismatch may add to the true cost, to first order
     curvature: Array  # and to second
 
@@ -56,8 +57,9 @@ def relative(error: Array, size: Array, guess: Array, tol: float) -> Array:
 
 
 class Gauge:
-    def __init__(self, agents: Agents, shard: Shard, tol: float) -> None:
-        self._agents, self._shard, self._tol = agents, shard, tol
+    def __init__(self, agents: Agents, shard: Shard, tol: float, ordinary: Array) -> None:
+        """`ordinary` is each variable's typical marginal cost, as first guessed from the data."""
+        self._agents, self._shard, self._tol, self._ordinary = agents, shard, tol, ordinary
         program, self._magnitudes = agents.program, abs(agents.coupling)
         entries = self._magnitudes.tocoo()
         self._slots, self._columns = (places.astype(np.intp) for places in entries.coords)
@@ -106,7 +108,8 @@ class Gauge:
             least_level = np.maximum(least_level, paid * shard.is_copy)
         if len(self._potential_entries[0]):
             level = np.maximum(level, FREE * self._potential_levels(x, level))
-        stationarity = self._stationarity(x, imbalance, level + least_level, floor, usual)
+        capped, ceiling = self._without_cancelling(level, gradient, price)
+        stationarity = self._stationarity(x, imbalance, capped + least_level, floor, usual)
 
         for group in program.cost_terms:  # a logarithm has a slope even where it has no value
             stationarity[group.columns[~np.isfinite(group.at(x)[:, 0])]] = 1.0
@@ -120,11 +123,35 @@ class Gauge:
         taken, free = (floor > 0)[columns], self._free[columns]
         least_term = smallest(slots[taken], (weights * floor[columns])[taken], count)
         least_price = smallest(slots[free], (least_level[columns] / weights)[free], count)
-        floors = coarse(least_term, np.floor), coarse(least_price, np.floor)
+        least_price = np.where(
+            ceiling < np.inf, -1 / coarse(ceiling), coarse(least_price, np.floor)
+        )
+        floors = coarse(least_term, np.floor), least_price
         whole = largest(slots, weights * np.abs(x)[columns], count)
         whole = np.maximum(np.maximum(whole, term), np.abs(shard.share))
         by_slot = term, whole, *floors, *self._exposure(x, binding, jacobian)
         return LocalResiduals(violation, stationarity, imbalance, level, usual, jacobian, *by_slot)
+
+    def _without_cancelling(
+        self, level: Array, gradient: Array, price: Array
+    ) -> tuple[Array, Array]:
+        """Each variable's level and each slot's ceiling, where huge prices meet ordinary ones.
+
+        A penalty that is paid enters one row's price and leaves by another's. Errors that are small
+        beside those two would swamp the costs that decide who produces.
+        """
+        is_high = (level > _SWAMPING * self._ordinary) & self._free
+        if not is_high.any():
+            return level, np.full(len(price), np.inf)
+        own = is_high[self._columns] & (self._weights > 0)
+        slots, columns, weights = self._slots[own], self._columns[own], self._weights[own]
+        terms = np.append(np.abs(price[slots]) * weights, np.abs(gradient))
+        places = np.append(columns, np.arange(len(level)))
+        finest = smallest(places[terms > 0], terms[terms > 0], len(level))
+        cap = _SWAMPING * np.maximum(finest, self._ordinary) + ROUNDING / self._tol * level
+        net = np.maximum(cap, _SWAMPING * np.abs(self._agents.revenue(price)))
+        ceiling = smallest(slots, net[columns] / weights, len(price))
+        return np.minimum(level, cap), np.where(ceiling < np.abs(price), ceiling, np.inf)
 
     def _local_rows(
         self, x: Array, multipliers: Array, jacobian: sparse.csr_array, floor: Array

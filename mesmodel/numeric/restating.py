@@ -55,6 +55,7 @@ class Restater:
         self._wrong_way = wrong_way
         self._smoothed = Walk(self._restated, self._operands)
         self._merged_from: dict[int, list[Node]] = {}
+        self._extremes: dict[Hashable, tuple[Node, list[Node]]] = {}  # with what each replaces
 
     def add(self, summands: list[Summand], parts: Parts) -> None:
         """Add nonlinear summands to parts, restated where they have to be."""
@@ -146,6 +147,24 @@ class Restater:
         return kept
 
     def _extreme(self, node: Node, kind: str, branches: Sequence[Node]) -> Node:
+        """The windows of a rolling limit repeat each kink, and one variable serves them all."""
+        sources = list(self._merged_from.get(id(node), [node]))
+        if id(node) in self._wrong_way or any(
+            self._reader.nature(branch).degree > Degree.AFFINE for branch in branches
+        ):
+            return self._new_extreme(node, kind, branches, sources)
+        lines = [self._spans.line(branch) for branch in branches]
+        forms = frozenset((frozenset(line.slopes.items()), line.constant) for line in lines)
+        key = kind, id(self.origin.parent_component()), forms
+        if key in self._extremes:
+            self._extremes[key][1].extend(sources)
+        else:
+            self._extremes[key] = self._new_extreme(node, kind, branches, sources), sources
+        return self._extremes[key][0]
+
+    def _new_extreme(
+        self, node: Node, kind: str, branches: Sequence[Node], sources: Sequence[Node]
+    ) -> Node:
         side = -1 if kind == "min" else 1
         blamed = self._wrong_way.get(id(node))
         spans = [self._spans.of(branch, blamed is not None).moved(side) for branch in branches]
@@ -161,7 +180,6 @@ class Restater:
             raise _kink_refusal(blamed, kind)
         tight = (nodes.MaxExpression if side > 0 else nodes.MinExpression)(tuple(live))
         span = Span(max(floor, 0.0) if kind == "abs" else floor, max(span.high for span in spans))
-        sources = self._merged_from.get(id(node), [node])
         namesake = self._first_variable(live)
         extreme = self._auxiliaries.add(
             kind, tight, self.origin, namesake, span=span.moved(side), side=side, sources=sources

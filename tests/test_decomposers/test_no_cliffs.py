@@ -8,8 +8,9 @@ from scipy import sparse
 import decomposers
 import mesmodel
 import validation
-from decomposers.local import dense, group, large, solver
+from decomposers.local import dense, envelope, group, large, solver
 from decomposers.local.engines import PieceBatch
+from mesmodel.numeric.compiler import compile_model
 from mesmodel.numeric.program import Pattern
 from mesmodel.synthetic import extended_case
 
@@ -112,3 +113,58 @@ def test_a_long_piece_is_refused_without_ipopt_only_if_it_cannot_hold(excess, mo
     monkeypatch.setattr(group, "run_ipopt", lambda program: 1 / 0)
     with pytest.raises(mesmodel.InfeasibleError if excess else ZeroDivisionError):
         decomposers.solve(model)
+
+
+def day_and_night(periods):
+    demand = 120 + 50 * np.sin(np.arange(periods) / 4)
+    model = mesmodel.System(
+        [
+            mesmodel.Generator("coal", carrier="power", max=160, cost_lin=20, cost_quad=0.05),
+            mesmodel.Generator("gas", carrier="power", max=150, cost_lin=35, cost_quad=0.08),
+            mesmodel.Load("town", carrier="power", must_run=demand),
+        ]
+    ).build()
+    return model, list(model.unit["coal"].output.values())
+
+
+def test_the_windows_of_a_limit_on_mileage_share_their_kinks():
+    model, p = day_and_night(30)
+    model.mileage = pyo.Constraint(
+        range(1, 19), rule=lambda _, t: sum(abs(p[k] - p[k - 1]) for k in range(t, t + 12)) <= 40
+    )
+    assert len(compile_model(model).auxiliaries.members) == 29
+    assert validation.validate(model).passed
+    assert max(pyo.value(row.body) for row in model.mileage.values()) == pytest.approx(40, rel=1e-4)
+
+
+def test_a_shared_kink_is_refused_where_one_of_its_uses_bends_the_wrong_way():
+    model, p = day_and_night(2)
+    model.swing = pyo.ConstraintList()
+    model.swing.add(abs(p[1] - p[0]) <= 9)
+    model.swing.add(abs(p[1] - p[0]) >= 1)
+    with pytest.raises(mesmodel.UnsupportedModelError, match=r"swing\[2\]"):
+        decomposers.solve(model)
+
+
+def test_a_rolling_limit_on_squares_stays_in_the_compiled_engine(monkeypatch):
+    model, p = day_and_night(100)
+    model.heating = pyo.Constraint(
+        range(61), rule=lambda _, t: sum(x**2 for x in p[t : t + 40]) <= 40 * 105**2
+    )
+    monkeypatch.setattr(solver, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(envelope, "second_try", None)
+    assert validation.validate(model, "consensus-admm").passed
+
+
+def test_cones_stay_in_the_compiled_engine(monkeypatch):
+    model, p = day_and_night(12)
+    coal = model.unit["coal"]
+    coal.reactive = pyo.Var(model.periods)
+    coal.circle = pyo.Constraint(
+        model.periods, rule=lambda b, t: pyo.sqrt(p[t] ** 2 + b.reactive[t] ** 2) <= 130
+    )
+    model.total_cost.expr += 0.1 * sum((q - 50) ** 2 for q in coal.reactive.values())
+    monkeypatch.setattr(solver, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(envelope, "second_try", None)
+    monkeypatch.setattr(group, "run_ipopt", None)
+    assert validation.validate(model, "consensus-admm").passed

@@ -143,7 +143,7 @@ class Comparison:
             )
 
         stiffness = STIFF * self._structure.program.constant_hessian.diagonal() * magnitudes.size
-        level = np.maximum(levels.marginal, stiffness)
+        level = np.maximum(np.minimum(levels.marginal, levels.own), stiffness)
         errors = np.abs(gradient - magnitudes.usage.gradient) / level
         return worst(np.where(differs & self._users, errors, 0.0), describe)
 

@@ -17,12 +17,13 @@ from validation.checks.usage import FAIR, finite, least
 
 STIFF = 0.05  # of a cost's curvature times a variable's size: the least marginal level there
 _FREE = 0.1  # of the marginal costs paid around it: what a price counts as where it is zero
+_SWAMPING = 30.0
 _FAINT = 3e-3  # of its variables' worth in other periods: the least that a price counts as
 
 
 class Levels:
     """The level of each row's `price` and of each variable's `marginal` cost, the value `traded`,
-    and the `money` that a cost is measured against.
+    and the `money` that a cost is measured against. `own` caps the level of a variable's own cost.
     """
 
     def __init__(
@@ -44,6 +45,9 @@ class Levels:
         level = np.max([price, _FREE * cheapest, _FAINT * self._usual_prices(worth)], axis=0)
         self.price = np.where(level > 0, level, np.inf)
         self.marginal = self._marginal_levels(level, worth)
+        # A penalty that is paid may enter one price and leave by another, far above any own cost.
+        ordinary = usage.usual_bill(usage.real > NOISE * magnitudes.span) / magnitudes.span
+        self.own = _SWAMPING * np.maximum(usage.cost, np.where(ordinary > 0, ordinary, np.inf))
         self.traded = self._value_traded(level)
         self.money = max(self._value_traded(shares * level), self._variable_cost())
 
