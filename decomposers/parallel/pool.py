@@ -118,8 +118,11 @@ def _merged(shards: Sequence[Shard], outcomes: Sequence[Outcome]) -> Outcome:
     worst = min(outcomes, key=lambda o: (not o.notes, _WORST_FIRST.index(o.status)))
     scales = None
     if len(agreed := [state.scales for state in states if state.scales]) == len(states):
-        quantity, price = zip(*((each.quantity, each.price) for each in agreed), strict=True)
-        scales = Scales(whole(slots, quantity), whole(slots, price), agreed[0].money)
+        parts = zip(
+            *((each.quantity, each.price, each.first_price) for each in agreed), strict=True
+        )
+        quantity, price, first_price = (whole(slots, part) for part in parts)
+        scales = Scales(quantity, price, agreed[0].money, first_price)
     return Outcome(
         status=worst.status,
         notes=worst.notes,

@@ -25,9 +25,15 @@ class Scales:
     quantity: Array  # by slot
     price: Array
     money: float  # a typical quantity times its price
+    corrected_from: Array | None = None  # the prices before a run first corrected them
+
+    @property
+    def first_price(self) -> Array:
+        """As guessed from the data, which leaves out a penalty even if it is paid."""
+        return self.price if self.corrected_from is None else self.corrected_from
 
     def take(self, slots: Array) -> Scales:
-        return Scales(self.quantity[slots], self.price[slots], self.money)
+        return Scales(self.quantity[slots], self.price[slots], self.money, self.first_price[slots])
 
 
 @dataclass(frozen=True)

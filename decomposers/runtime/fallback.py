@@ -53,5 +53,5 @@ class Fallback:
                 name: np.where(by_slot[shard.arc_slot], first.memory.get(name, np.nan), values)
                 for name, values in last.memory.items()
             },
-            Scales(quantity, price, old.money),
+            Scales(quantity, price, old.money, old.first_price),
         )

@@ -85,7 +85,7 @@ class Evidence:
             (np.zeros((0, len(self.unmet))), self.figures()), (idle, idle), conclude, 2
         )
         changed = (quantity != agents.typical_quantity) | (price != agents.typical_price)
-        scales = Scales(quantity, price, agents.scales.money)
+        scales = Scales(quantity, price, agents.scales.money, agents.scales.first_price)
         return State(estimate.x, estimate.price, estimate.memory, scales, changed)
 
 

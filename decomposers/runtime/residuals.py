@@ -57,9 +57,8 @@ def relative(error: Array, size: Array, guess: Array, tol: float) -> Array:
 
 
 class Gauge:
-    def __init__(self, agents: Agents, shard: Shard, tol: float, ordinary: Array) -> None:
-        """`ordinary` is each variable's typical marginal cost, as first guessed from the data."""
-        self._agents, self._shard, self._tol, self._ordinary = agents, shard, tol, ordinary
+    def __init__(self, agents: Agents, shard: Shard, tol: float) -> None:
+        self._agents, self._shard, self._tol = agents, shard, tol
         program, self._magnitudes = agents.program, abs(agents.coupling)
         entries = self._magnitudes.tocoo()
         self._slots, self._columns = (places.astype(np.intp) for places in entries.coords)
@@ -69,6 +68,10 @@ class Gauge:
         self._lower, self._upper = inner_bounds(program, agents.sizes.variable)
         self._curvature = abs(program.constant_hessian)
         self._typical_level = agents.sizes.level
+        # The same by the first scales, before any paid penalty raised them.
+        piece, size = agents.sizes.piece, agents.sizes.variable
+        stake = largest(piece, size * (agents.scales.first_price @ self._magnitudes), len(size))
+        self._ordinary = np.where(stake[piece] > 0, stake[piece] / size, self._typical_level)
         # A unit that is tiny in one period is not so by the rows that it is in.
         by_rows = agents.typical_quantity[self._slots] / self._weights
         by_rows = np.nan_to_num(smallest(self._columns, by_rows, program.size), posinf=0.0)

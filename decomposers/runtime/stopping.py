@@ -113,7 +113,6 @@ class Stop:
         by_size = min(len(trees.shard.topology.parent) // 10, 10)
         self._least_spacing = max(5, by_size, self._depth // 2)
         self._next_round = 0
-        self._ordinary: Array | None = None
         self._snapshots = Archive(trees)
         self._best, self._best_round, self._announced = np.inf, 0, False
         self._frozen, self._level = Standstill(len(trees.shard.share), FROZEN), Standstill(1, LEVEL)
@@ -131,9 +130,7 @@ class Stop:
     def attend(self, agents: Agents) -> None:
         """Check these agents' estimates from now on."""
         shard, tol, self._agents = self._trees.shard, self._tol, agents
-        self._ordinary = agents.sizes.level if self._ordinary is None else self._ordinary
-        self._photographer = Snapshots(agents, tol)
-        self._gauge = Gauge(agents, shard, tol, self._ordinary)
+        self._photographer, self._gauge = Snapshots(agents, tol), Gauge(agents, shard, tol)
         self._rays, self._evidence = RayFinder(agents, tol), Evidence(agents, shard)
         self._magnitudes = abs(agents.coupling)
         self._count, self._rescale_in, self._scaled_in = 0, np.inf, self._trees.network.round

@@ -7,19 +7,24 @@ import pytest
 import decomposers
 import mesmodel
 import validation
+from decomposers.rolling import rolling_horizon
 from decomposers.runtime import residuals
 
 DEMAND = np.array([150.0, 190.0, 200.0, 180.0])
 
 
-def capped(penalty):
+def town(days=1):
     units = [
         mesmodel.Generator("coal", carrier="power", max=300, cost_lin=20, cost_quad=0.05),
         mesmodel.Generator("gas", carrier="power", max=300, cost_lin=25, cost_quad=0.08),
         mesmodel.Storage("battery", carrier="power", charge_max=9, discharge_max=9, energy_max=9),
-        mesmodel.Load("town", carrier="power", must_run=DEMAND),
+        mesmodel.Load("town", carrier="power", must_run=np.tile(DEMAND, days)),
     ]
-    model = mesmodel.System(units).build()
+    return mesmodel.System(units)
+
+
+def capped(penalty, model=None):
+    model = town().build() if model is None else model
     coal, gas = model.unit["coal"].output, model.unit["gas"].output
     model.excess = pyo.Var(model.periods, bounds=(0, None))
     model.cap = pyo.Constraint(
@@ -52,3 +57,8 @@ def test_validation_fails_the_split_that_a_stop_blind_to_this_lets_through(monke
     verdict = validation.validate(capped(1e6), "consensus-admm")["consensus-admm"]
     assert verdict.solution.status == "converged" and error_of_the_split(verdict.solution) > 0.2
     assert not verdict.passed and "Marginal cost error" in " ".join(verdict.failures)
+
+
+def test_so_does_a_window_that_inherits_raised_scales():
+    result = rolling_horizon(town(3), 4, 4, extend=lambda model: capped(1e6, model))
+    assert result.status == "converged" and error_of_the_split(result) < 0.05
