@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -25,12 +25,16 @@ class Estimate:
 
     `point` is an array by variable, or the `Answer` of a local solve in which the agents' costs
     had weight one. An answer's multipliers save the stop a solve of its own.
+
+    `residual` is a function that gives by arc how far the two ends disagree, over the typical
+    sizes. With it, the stop skips most of the checks that could not pass.
     """
 
     point: Array | Answer
     price: Array  # by slot
     memory: Mapping[str, Array] = field(default_factory=dict)  # by arc, for `Agents.recall`
     is_exact: bool = False  # the stop is to check this `Answer` as it is, and clear no noise
+    residual: Callable[[], Array] | None = None
 
     @property
     def x(self) -> Array:

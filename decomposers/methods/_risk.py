@@ -153,7 +153,7 @@ class _TailRows:
         price = estimate.price.copy()
         price[self.slots] = -weights[self.scenario]
         assert isinstance(estimate.point, Answer)
-        return Estimate(estimate.point._replace(x=x), price, estimate.memory)
+        return replace(estimate, point=estimate.point._replace(x=x), price=price)
 
     def handed_over(self, view: _HeldWeights, x: Array, links: Links) -> Agents:
         """The agents with their tail rows in force. Each counts its part from where it is at x."""

@@ -7,13 +7,15 @@ quantity between them (W). With z = c·Y + W, and sums over a slot's arcs:
     y ← (Σz − g(x)) / Σc        w ← z − c·y        send (y, w, c)
     on hearing (y', w', c'):    Y ← Y + α·(y' − Y)      W ← W + α·(−w' − W)
 
-The rounds are cut into epochs, at whose ends the penalties adapt.
+The rounds are cut into epochs, at whose ends the penalties adapt. So on reliable links, c is sent
+in an epoch's first round alone.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from typing import NamedTuple
 
@@ -54,14 +56,14 @@ class ConsensusAdmm(Method):
         return with_reweighting(self._iterate, agents, links)
 
     def _iterate(self, agents: Agents, links: Links) -> Iterator[Estimate]:
-        at = agents.arc_slot
-        penalties = _Penalties(agents, self.penalty)
-        c = penalties.c
-        prices = _Tracked.of(agents.recall("price", agents.start_price[at]))
-        trades = _Tracked.of(agents.recall("trade", 0))
+        at, penalties = agents.arc_slot, _Penalties(agents, self.penalty)
+        c, tracked = penalties.c, np.zeros((2, len(_Tracked._fields), len(at)))
+        prices, trades = _Tracked(*tracked[0]), _Tracked(*tracked[1])
+        prices.value[:] = agents.recall("price", agents.start_price[at])
+        trades.value[:] = agents.recall("trade", 0)
         memory = {"penalty": c, "price": prices.value, "trade": trades.value}
-        follows, steady = ~agents.arc_leads, np.ones(len(at), bool)
-        summed_c, rounds = None, 0
+        follows, steady = np.flatnonzero(~agents.arc_leads), np.ones(len(at), bool)
+        summed_c, rounds, z = None, 0, np.empty(len(at))
         for epoch in count():
             anchored = self.anchor and rounds >= _ANCHOR_FROM
             prices.anchor[:], trades.anchor[:] = prices.value, trades.value
@@ -70,26 +72,40 @@ class ConsensusAdmm(Method):
                 if summed_c is None or not np.array_equal(c, summed_c):
                     summed_c, d = c.copy(), agents.over_arcs(c)
                     stiffness = 1 / d
-                z = c * prices.value
+                np.multiply(c, prices.value, out=z)
                 z += trades.value
                 u = agents.over_arcs(z)
                 answer = agents.respond(u / d, stiffness)
                 price = (u - agents.injection(answer.x)) / d
                 y = price.take(at)
-                w = np.subtract(z, c * y, out=z)
-                (far_y, far_w, far_c), fresh = links.exchange(y, w, c)
+                w = c * y
+                np.subtract(z, w, out=w)
+                sends_c = k == 1 or not links.are_reliable
+                (far_y, far_w, *far_c), fresh = links.exchange(y, w, *[c] * sends_c)
 
-                steady &= fresh
-                again = fresh & (penalties.receipts >= 0)  # a first message is no change
-                step = fresh, again, steady & anchored, float(self.relaxation), k, length
+                missed = np.flatnonzero(~fresh)
+                steady[missed], kept = False, tracked[:, :, missed]
+                step = steady, float(self.relaxation), anchored, 1 / (k + 1) if k < length else 0.0
                 _hear(y, far_y, 1.0, prices, *step)
                 _hear(w, far_w, -1.0, trades, *step)
-                np.copyto(c, far_c, where=fresh & follows)
+                tracked[:, :, missed] = kept
+                if sends_c:
+                    told = follows[fresh[follows]]
+                    c[told] = far_c[0][told]
+                    first = np.flatnonzero(penalties.receipts < 0)  # a first message is no change
+                    prices.changes[first] = trades.changes[first] = 0.0
                 penalties.receipts += fresh
-                yield Estimate(answer, price, memory)
+                residual = partial(_disagreement, agents, y, far_y, w, far_w)
+                yield Estimate(answer, price, memory, residual=residual)
             rounds += length
             if self.adapt:
                 penalties.adapt(prices.changes, trades.changes, 1 / (1 + epoch / _FADE))
+
+
+def _disagreement(agents: Agents, y: Array, far_y: Array, w: Array, far_w: Array) -> Array:
+    price, quantity = agents.typical_price, agents.typical_quantity
+    at = agents.arc_slot
+    return np.maximum(np.abs(y - far_y) / price[at], np.abs(w + far_w) / quantity[at])
 
 
 class _Tracked(NamedTuple):
@@ -100,10 +116,6 @@ class _Tracked(NamedTuple):
     agreed: Array  # the mean of both ends' latest
     changes: Array  # of that mean: the sum of their squares since the penalty adapted
 
-    @classmethod
-    def of(cls, value: Array) -> _Tracked:
-        return cls(value, *np.zeros((3, len(value))))
-
 
 @fused
 def _hear(
@@ -111,24 +123,23 @@ def _hear(
     received: Array,
     sign: float,
     heard: _Tracked,
-    fresh: Array,
-    again: Array,
-    anchored: Array,
+    steady: Array,
     relaxation: float,
-    k: int,
-    length: int,
+    anchored: bool,
+    pull: float,  # zero in an epoch's last round
 ) -> None:
     value, anchor, last, changes = heard
     for a in each(len(sent)):
         far = sign * received[a]
         agreed = 0.5 * (sent[a] + far)
-        changes[a] += choose(again[a], agreed - last[a], 0.0) ** 2
-        last[a] = choose(fresh[a], agreed, last[a])
-        relaxed = value[a] + relaxation * choose(fresh[a], far - value[a], 0.0)
+        changes[a] += (agreed - last[a]) ** 2
+        last[a] = agreed
+        moved = value[a] + relaxation * (far - value[a])
         # Halpern's iteration: a full step, drawn back to the epoch's start. This damps the slow
         # circling of linear costs, but needs a link that misses nothing.
-        drawn = far + (anchor[a] - far) / (k + 1) if k < length else agreed
-        value[a] = choose(anchored[a], drawn, relaxed)
+        if anchored:
+            moved = choose(steady[a], far + pull * (anchor[a] - far) if pull else agreed, moved)
+        value[a] = moved
 
 
 class _Penalties:

@@ -129,6 +129,7 @@ class Shard(PrivatePart):
     fixed_terms: Array
     row_trees: Forest  # over slots
     deepest_row: int
+    all_slots: int  # their number, over all agents
     slot_agent: Array
     slot_row: Array
     slot_count: Array  # of each slot's row, over all agents
@@ -177,6 +178,7 @@ class Shard(PrivatePart):
             fixed_terms=layout.fixed_terms[slots],
             row_trees=Forest.of(slots, routes.slot_parent, routes.slot_uplink),
             deepest_row=routes.deepest,
+            all_slots=len(routes.slot_row),
             slot_agent=slot_agent,
             slot_row=slot_row,
             slot_count=np.bincount(routes.slot_row)[slot_row],

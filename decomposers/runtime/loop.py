@@ -34,6 +34,7 @@ from mesmodel.support.arrays import Array
 
 DEFAULT_TOL = 1e-5
 DEFAULT_MAX_ROUNDS = 200_000
+_MANY_SLOTS = 5000  # below this, all checks together take a fraction of a second
 _COMPILED = (
     "The time ran out, and some of it went to compiling the loops for large cases. Only the first "
     "such run after installing does that, so solve again."
@@ -49,6 +50,7 @@ class Settings:
     recorded: int = 0  # the most iterations to keep
     keeps_scales: bool = False  # they are the user's, and not to be reviewed
     has_successor: bool = False  # another run may go on from this one
+    screens: bool = False  # it is one of many runs, whose speed counts for more than their history
     time_limit: float = math.inf  # seconds
     time_spent: float = 0.0  # of those, before the first round
 
@@ -166,6 +168,7 @@ class ShardRun:
             settings.check_every,
             self._note_check,
             method.rescales and not settings.keeps_scales,
+            settings.screens or shard.all_slots >= _MANY_SLOTS,
         )
         while True:
             start = self._follow(Agents(shard, self._scales), trees, stop, is_interrupted)

@@ -5,6 +5,7 @@ Its verdict travels down the spanning tree, and the answer is the snapshot that 
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
@@ -16,6 +17,7 @@ from decomposers.partition.shard import State
 from decomposers.scaling.review import ScaleReview
 from decomposers.termination.archive import Archive
 from decomposers.termination.check import Check, Checker
+from decomposers.termination.screening import NEAR, Screening
 from decomposers.termination.snapshots import Snapshot, Snapshots
 from mesmodel.statuses import Status
 from mesmodel.support.arrays import Array
@@ -24,6 +26,8 @@ _VERDICTS = (Status.CONVERGED, Status.STALLED, Status.DIVERGED)
 _DIVERGED = 1e9  # times the typical price or quantity
 _PROGRESS = 0.9
 _MOST_RESCALINGS = 6
+_FIRST_REVIEW = 4  # of the checks that are due
+_ALWAYS = 8  # every so many are made unasked, to find a stall or wrong scales
 
 
 class Stop:
@@ -35,6 +39,7 @@ class Stop:
         every: int | None = None,
         on_check: Callable[[Check], None] | None = None,
         may_rescale: bool = False,
+        screens: bool = False,
     ) -> None:
         self.checks: list[Check] = []  # at the root alone
         self.totals: dict[int, Array] = {}  # this shard's at each check, for the history: not sent
@@ -50,6 +55,11 @@ class Stop:
         self._best, self._best_round, self._announced = np.full(2, np.inf), 0, False
         self._may_rescale = may_rescale
         self._rescalings_left = _MOST_RESCALINGS if may_rescale else 0
+        self._screening = Screening(trees, tol, self._hear_residual)
+        # On bad links, a call that all must follow from one round would silence the agents.
+        self._may_screen = screens and not (every or trees.network.faults)
+        self._screened: set[int] = set()  # the rounds whose residual went up
+        self._due: list[int] = []  # the rounds in which a check was due
         trees.listen("verdict", self._hear_verdict, width=2)
         trees.listen("rescale", self._hear_rescale, width=0)
 
@@ -62,7 +72,7 @@ class Stop:
         self._scaled_round: float = self._trees.network.round
 
     def watch(self, estimate: Estimate) -> None:
-        """Start a check of this estimate if one is due."""
+        """Start a check of this estimate if one is due, and may be of use."""
         now, agents = self._trees.network.round, self._agents
         shapes = np.shape(estimate.x), np.shape(estimate.price)
         if shapes != (agents.program.lower.shape, agents.share.shape):
@@ -72,12 +82,19 @@ class Stop:
         # Checks overlap. Their spacing keeps both their cost and the wait for one small.
         self._next_round = now + (self._every or max(self._least_spacing, now // 30))
         self._count += 1
+        self._due.append(now)
         with np.errstate(all="ignore"):
-            self._archive.keep(now, snapshot := self._snapshots.take(estimate))
             if self._may_rescale:
                 self._checked = estimate
                 self._review.note(estimate.x, estimate.price)
-            reviews = self._may_rescale and self._count > 2 and self._count % 2 == 0
+            if self._may_screen and estimate.residual:
+                self._screened.add(now)
+                self._screening.start(estimate.residual(), self._next_round - now)
+                is_routine = self._count in (1, _FIRST_REVIEW) or self._count % _ALWAYS == 0
+                if not (is_routine or self._screening.is_called):
+                    return
+            self._archive.keep(now, snapshot := self._snapshots.take(estimate))
+            reviews = self._may_rescale and self._count >= _FIRST_REVIEW and self._count % 2 == 0
             review = self._review if reviews else None
             self.totals[now] = self._checker.start(snapshot, review, self._decide)
 
@@ -103,14 +120,16 @@ class Stop:
         if self._announced:
             return
         self.checks.append(check)
-        if self._on_check:
+        if self._on_check and check.round not in self._screened:
             self._on_check(check)
+        is_misscaled = any(each.is_misscaled for each in self.checks[-2:]) and self._rescalings_left
+        self._screening.insists = bool(is_misscaled or check.error <= NEAR * self._tol)
         errors = np.array([check.error, check.distance])
         if (fell := errors < _PROGRESS * self._best).any():
             self._best[fell], self._best_round = errors[fell], check.round
         if not np.isfinite(check.growth):
             self._announce(Status.DIVERGED, check)
-        elif check.error <= self._tol:
+        elif check.error <= self._tol and self._follows_a_check(check):
             self._announce(Status.CONVERGED, check)
         elif check.round < self._scaled_round:
             pass  # it was measured by scales that are being replaced
@@ -124,11 +143,24 @@ class Stop:
         if not self._announced:
             self._archive.release(check.round)
 
+    def _follows_a_check(self, check: Check) -> bool:
+        """A mismatch that stands still shows only against the check right before."""
+        place = bisect_left(self._due, check.round)
+        return place == 0 or self._due[place - 1] in self.totals
+
     def _lags(self) -> bool:
-        """Whether neither figure fell threefold in the last third of the checks."""
+        """Whether neither figure fell threefold in the last third of the checks that were due."""
         errors = np.array([(check.error, check.distance) for check in self.checks])
-        earlier, recent = np.split(errors, [-max(len(errors) // 3, 2)])
+        places = np.searchsorted(self._due, [check.round for check in self.checks])
+        is_recent = places > places.max() - max((places.max() + 1) // 3, 2)
+        earlier, recent = errors[~is_recent], errors[is_recent]
         return not len(earlier) or bool((recent.min(axis=0) > earlier.min(axis=0) / 3).all())
+
+    def _hear_residual(self, round_: int, residual: float) -> None:
+        """Those who follow the run hear of it whenever a check is due, made or not."""
+        if self._on_check and not self._announced:
+            last = self.checks[-1] if self.checks else Check(round_, 1, 1, 1, 1, 1, 1)
+            self._on_check(last._replace(round=round_, distance=residual))
 
     def _announce(self, verdict: Status, check: Check) -> None:
         self._announced = True

@@ -98,7 +98,7 @@ class Cancellation(Safeguard):
         rows, columns, size = slopes.row[kept], slopes.col[kept], program.size
         graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=slopes.shape)
         match = maximum_bipartite_matching(graph, perm_type="column")
-        unmatched = np.setdiff1d(np.arange(size), match)
+        unmatched = np.flatnonzero(np.bincount(match[match >= 0], minlength=size) == 0)
         paired = match[rows] >= 0
         sources = np.append(columns[paired], np.full(len(unmatched), size))
         targets = np.append(match[rows[paired]], unmatched)

@@ -15,7 +15,7 @@ from tests.owning import CAPPED, joined, three_cases
 from tests.places import ROOT
 
 METHODS = ["consensus-admm", "interior-point"]
-RARE = {"rescale", "feasible"}
+RARE = {"rescale", "feasible", "screen", "call"}
 
 
 def table(page, heading):
