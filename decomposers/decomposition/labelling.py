@@ -96,26 +96,32 @@ def _name(family: Component) -> str:
 
 
 def _series(compiled: Compiled, period_count: int) -> Array:
-    families = [variable.parent_component() for variable in compiled.variables]
-    ids = np.fromiter(map(id, families), np.uintp, len(families))
-    _, firsts, family, counts = np.unique(ids, True, True, True)
-    labels, periods = firsts[family], set(range(period_count))
+    variables, labels, periods = (
+        compiled.variables,
+        compiled.siblings.copy(),
+        set(range(period_count)),
+    )
+    counts = np.bincount(labels, minlength=len(labels))
     # Looking up an index is slow, and most variables have the periods alone.
     own = {id(case.component("periods")) for case, _ in cases_in(compiled.model)}
-    is_plain = np.array([id(families[k].index_set()) in own for k in firsts.tolist()], bool)
+    is_plain = counts > 0
+    is_plain[is_plain] = [
+        id(variables[k].parent_component().index_set()) in own
+        for k in np.flatnonzero(counts).tolist()
+    ]
     first: dict[Hashable, int] = {}
     lasts: dict[int, set[Hashable]] = defaultdict(set)
-    for column in np.flatnonzero(~is_plain[family]).tolist():
-        index = compiled.variables[column].index()
+    for column in np.flatnonzero(~is_plain[labels]).tolist():
+        index = variables[column].index()
         rest, last = (index[:-1], index[-1]) if index.__class__ is tuple else ((), index)
-        labels[column] = label = first.setdefault((id(families[column]), rest), column)
+        labels[column] = label = first.setdefault((int(labels[column]), rest), column)
         lasts[label].add(last)
-    whole = [label for label, seen in lasts.items() if seen == periods]
-    timed = np.isin(labels, np.append(firsts[is_plain & (counts == period_count)], whole))
+    is_timed = is_plain & (counts == period_count)
+    is_timed[[label for label, seen in lasts.items() if seen == periods]] = True
     # A period in which the coefficients are of another order may be in another unit.
     weight = abs(compiled.program.matrix).sum(axis=0)
     order = np.rint(np.log10(np.where(weight > 0, weight, 1.0)) / 2).astype(int) + 200
-    return timed * (labels * 400 + order)
+    return is_timed[labels] * (labels * 400 + order)
 
 
 def _decision_periods(compiled: Compiled, info: ModelInfo | None) -> Array:

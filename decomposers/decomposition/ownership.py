@@ -38,16 +38,21 @@ def find_owners(
     claims = _claims(compiled.model, agents or {})
     known = info.agents if info and not agents else ()
     number = {str(name): k for k, name in enumerate([*known, *(agents or ())])}
+    variables, firsts = compiled.variables, compiled.siblings
+    if claims:  # which may give the members of one component to different agents
+        is_claimed = np.array([id(variable) in claims for variable in variables], bool)
+        firsts = np.where(np.isin(firsts, firsts[is_claimed]), np.arange(len(firsts)), firsts)
     by_block: dict[int, str | None] = {}
-    owner = np.full(len(compiled.variables), NOBODY)
-    for column in np.flatnonzero(~compiled.auxiliary_columns).tolist():
-        variable = compiled.variables[column]
-        block = variable.parent_block()
+    owner = np.full(len(variables), NOBODY)
+    is_first = firsts == np.arange(len(firsts))
+    for column in np.flatnonzero(is_first & ~compiled.auxiliary_columns).tolist():
+        block = variables[column].parent_block()
         if id(block) not in by_block:
             by_block[id(block)] = _agent_of(block, claims, by_name=not is_case and not agents)
-        name = claims.get(id(variable), by_block[id(block)])
+        name = claims.get(id(variables[column]), by_block[id(block)])
         if name is not None:
             owner[column] = number.setdefault(name, len(number))
+    owner = owner[firsts]
     if (owner == NOBODY).all():
         raise CaseError(
             "No variable belongs to an agent. Put each agent's variables in a Block of its own, "

@@ -77,7 +77,7 @@ def lift(program: Program, owner: Array, square_offsets: Array | float) -> Lifte
     cost_terms = tuple(work.hosted(group) for group in program.cost_terms)
     squares = work.hosted_squares(np.broadcast_to(square_offsets, program.squares.shape[0]))
     quadratic = work.hosted_quadratic()
-    handed_over = np.setdiff1d(quadratic[1][0], np.arange(program.size))
+    handed_over = np.unique(quadratic[1][0][quadratic[1][0] >= program.size])
     work.host_row_terms()
     work.tie_copies()
     work.gather_shares()

@@ -16,7 +16,7 @@ import networkx as nx
 import numpy as np
 
 from mesmodel.errors import CaseError
-from mesmodel.support.arrays import Array, joined
+from mesmodel.support.arrays import Array, counting
 
 ROOT = -1  # the parent of a tree's root
 Neighbours = Mapping[int, Iterable[int]]
@@ -102,35 +102,40 @@ def find_routes(
     Further rows in `everywhere` are tracked by all agents, over all links.
     """
     neighbours = {agent: sorted(graph[agent]) for agent in graph}
-    fields: list[list[Array]] = [[] for _ in range(8)]
-    slot_count = arc_count = deepest = 0
     routed = [(members, rows, _route(neighbours, members)) for members, rows in rows_of.items()]
     routed += [(members, rows, neighbours) for members, rows in (everywhere or {}).items()]
-    for members, rows, around in routed:
-        tree = _central_tree(around)
+    nodes: list[tuple[int, ...]] = []  # agents on routes, each of which has a slot for each row
+    ends: list[tuple[int, ...]] = []  # of links, each of which has an arc for each row
+    deepest = 0
+    for number, (members, _, around) in enumerate(routed):
+        tree, is_member = _central_tree(around), set(members).__contains__
         deepest = max(deepest, *_depths(tree).values())
-        place = {agent: k for k, agent in enumerate(tree)}
-        edges = [(i, j) for i in tree for j in around[i] if i < j]
-        arcs = [arc for i, j in edges for arc in ((i, j), (j, i))]
-        above = np.array([place.get(parent, ROOT) for parent in tree.values()])
-        count = len(rows)
-        parents = _each_row(above, count, slot_count)
-        parts = (
-            np.repeat(list(tree), count),
-            np.tile(rows, len(tree)),
-            np.repeat(np.isin(list(tree), members), count),
-            np.where(np.repeat(above, count) == ROOT, ROOT, parents),
-            np.repeat([topology.link.get(pair, ROOT) for pair in tree.items()], count),
-            _each_row(np.array([place[i] for i, _ in arcs]), count, slot_count),
-            _each_row(np.arange(len(arcs)) ^ 1, count, arc_count),
-            np.repeat([topology.link[arc] for arc in arcs], count),
-        )
-        for field, part in zip(fields, parts, strict=True):
-            field.append(part)
-        slot_count += len(tree) * count
-        arc_count += len(arcs) * count
-    agent, row, member, *rest = (joined(field, int) for field in fields)
-    return Routes(deepest, agent, row, member.astype(bool), *rest)
+        place = {agent: k for k, agent in enumerate(tree, len(nodes))} | {ROOT: ROOT}
+        for i, above in tree.items():
+            nodes.append(
+                (number, i, is_member(i), place[above], topology.link.get((i, above), ROOT))
+            )
+            for j in (j for j in around[i] if i < j):
+                ends += (place[i], topology.link[i, j]), (place[j], topology.link[j, i])
+    route, agent, member, parent, uplink = np.array(nodes, int).reshape(-1, 5).T
+    node, link = np.array(ends, int).reshape(-1, 2).T
+    row_counts = np.array([len(rows) for _, rows, _ in routed], int)
+    all_rows = np.array([row for _, rows, _ in routed for row in rows], int)
+    slots, arcs = row_counts[route], row_counts[route[node]]
+    first_row, first_slot, first_arc = (np.cumsum(n) - n for n in (row_counts, slots, arcs))
+    return Routes(
+        deepest,
+        slot_agent=np.repeat(agent, slots),
+        slot_row=all_rows[counting(slots, first_row[route])],
+        slot_is_member=np.repeat(member > 0, slots),
+        slot_parent=np.where(
+            np.repeat(parent == ROOT, slots), ROOT, counting(slots, first_slot[parent])
+        ),
+        slot_uplink=np.repeat(uplink, slots),
+        arc_slot=counting(arcs, first_slot[node]),
+        arc_twin=counting(arcs, first_arc[np.arange(len(arcs)) ^ 1]),
+        arc_link=np.repeat(link, arcs),
+    )
 
 
 def tracked_by_all(routes: Routes, topology: Topology, rows: Array) -> Routes:
@@ -147,10 +152,6 @@ def tracked_by_all(routes: Routes, topology: Topology, rows: Array) -> Routes:
     graph = nx.empty_graph(len(topology.parent))
     graph.add_edges_from(topology.link)
     return find_routes(graph, topology, kept, spread)
-
-
-def _each_row(places: Array, row_count: int, first: int) -> Array:
-    return (first + places[:, None] * row_count + np.arange(row_count)).ravel()
 
 
 def _route(neighbours: Neighbours, members: tuple[int, ...]) -> dict[int, list[int]]:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import pyomo.environ as pyo
@@ -83,6 +84,13 @@ class Compiled:
             anchors[self.auxiliary_columns] = [column_of[id(each.anchor)] for each in members]
         return anchors
 
+    @cached_property
+    def siblings(self) -> Array:
+        """For each column, the first column of the same Pyomo component."""
+        first: dict[int, int] = {}
+        families = map(id, [variable.parent_component() for variable in self.variables])
+        return np.fromiter(map(first.setdefault, families, range(len(self.variables))), int)
+
     def source(self, row: int) -> Source:
         """The user's constraint or objective that a row, or `OBJECTIVE`, was read from."""
         if row == OBJECTIVE:
@@ -105,7 +113,7 @@ class Compiled:
 
     def read(self) -> Array:
         """The point that the model now holds, with auxiliaries tight and NaN for no value."""
-        return self.tightened(np.array([variable.value for variable in self.variables], float))
+        return self.tightened(np.array([variable._value for variable in self.variables], float))
 
     def tightened(self, x: Array) -> Array:
         """The point with each auxiliary at the value of what it stands for."""
@@ -127,8 +135,8 @@ def compile_model(model: BlockData, *, to_solve: bool = True) -> Compiled:
 
     A model `to_solve` is refused if a variable in use is fixed outside its bounds.
     """
-    understood.check_components(model)
     with PauseGC():  # millions of short-lived objects, and no cycles among them
+        understood.check_components(model)
         with suppress(LongTermError):  # few models have one, and looking for them takes time
             return _compiled(model, to_solve, longest_term=LONGEST_SUM)
         # A term may be convex only together with others on its sum's variables.
@@ -207,7 +215,7 @@ class _Compilation:
             for reformulator.source in self._constraints:
                 self._add_row(reformulator.source)
             reformulator.source = objective
-            self._add_curved(reader.split(objective.expr, sense, cost), cost)
+            self._add_curved(reader.split(objective.expr, sense, cost, adds_squares=True), cost)
             for definition in auxiliaries.definitions:
                 reformulator.source = definition.defined.source
                 self._add_definition(definition)
@@ -284,7 +292,7 @@ class _Compilation:
 
     def _end_row(self, lower: float | None, upper: float | None) -> None:
         parts = self._parts
-        if not parts.is_affine:
+        if parts.products or parts.squares or parts.terms:
             self._terms += [(len(self._lower), term) for term in _take_terms(parts)]
         self._starts.append(len(parts.columns))
         self._lower.append(-np.inf if lower is None else lower - parts.constant)
@@ -344,7 +352,7 @@ def _grouped(terms: Iterable[tuple[int, Term]]) -> tuple[TermGroup, ...]:
 
 
 def _quadratic(cost: Parts, size: int) -> sparse.csr_array:
-    i, j, weights = np.array(cost.products, float).reshape(-1, 3).T
+    i, j, weights = np.fromiter(chain.from_iterable(cost.products), float).reshape(-1, 3).T
     half = sparse.csr_array((weights, (i.astype(int), j.astype(int))), shape=(size, size))
     return sparse.csr_array(half + half.T)
 

@@ -39,6 +39,8 @@ def within_domains(compiled: Compiled) -> Compiled:
 
     with np.errstate(all="ignore"):
         costs, rows = unpinned(program.cost_terms), unpinned(program.row_terms)
+    if sum(map(len, costs + rows)) == sum(map(len, program.cost_terms + program.row_terms)):
+        return replace(compiled, program=program)  # which keeps what it has worked out
     program = replace(
         program,
         constant=program.constant + totals[-1],

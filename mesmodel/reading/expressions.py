@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -16,6 +16,14 @@ from pyomo.common.numeric_types import native_numeric_types, native_types, value
 from pyomo.core.base.expression import ExpressionData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.numeric_expr import (
+    LinearExpression,
+    MonomialTermExpression,
+    PowExpression,
+    ProductExpression,
+    SumExpression,
+    UnaryFunctionExpression,
+)
 
 from mesmodel.program.terms import FUNCTIONS, Shape, Step
 from mesmodel.reading.walking import Node, Walk, operands
@@ -25,17 +33,17 @@ Affine = tuple[list[int], list[float]]
 Term = tuple[float, Shape, list[int], list[float]]  # weight, shape, columns, constants
 Summand = tuple[float, Node]
 
-SUMS = (nodes.SumExpression, nodes.LinearExpression)
-PRODUCTS = (nodes.ProductExpression, nodes.MonomialTermExpression)
+SUMS = (SumExpression, LinearExpression)
+PRODUCTS = (ProductExpression, MonomialTermExpression)
 KINKS = (nodes.AbsExpression, nodes.MaxExpression, nodes.MinExpression)
 LONGEST_SUM = 100  # variables in one nonlinear term
-_GLANCE = 4  # nodes
+_GLANCE = 6  # nodes
 _STEPS = {
     **dict.fromkeys(SUMS, "sum"),
     **dict.fromkeys(PRODUCTS, "mul"),
     nodes.NegationExpression: "neg",
     nodes.DivisionExpression: "div",
-    nodes.PowExpression: "pow",
+    PowExpression: "pow",
 }
 
 
@@ -77,10 +85,6 @@ class Parts:
         self.squares: list[tuple[float, Affine, float]] = []  # and the constant multiplied out
         self.terms: list[Term] = []
 
-    @property
-    def is_affine(self) -> bool:
-        return not (self.products or self.squares or self.terms)
-
     def slopes(self) -> dict[int, float]:
         """The coefficient of each column that has one."""
         merged = dict.fromkeys(self.columns, 0.0)
@@ -107,6 +111,7 @@ class ExpressionReader:
         self._column_of: dict[int, int] = {}
         self.fixed: dict[int, VarData] = {}  # those met, by id
         self._natures = Walk(self._noted_nature, self.deciding)
+        self._shapes: dict[Hashable, Shape] = {}  # of chains, by their operations
 
     def column(self, variable: VarData) -> int:
         column = self._column_of.get(id(variable))
@@ -116,7 +121,7 @@ class ExpressionReader:
         return column
 
     def nature(self, node: Node) -> Nature:
-        if node.__class__ in native_types:
+        if type(node) in native_types:
             return Nature(Degree.CONSTANT, node)
         return _AFFINE if _is_plain(node) else self._natures(node)
 
@@ -126,7 +131,7 @@ class ExpressionReader:
         return _nature(node, below)
 
     def constant(self, node: Node) -> float | None:
-        if node.__class__ in native_types:
+        if type(node) in native_types:
             return node
         if _surely_varies(node):
             return None
@@ -135,7 +140,7 @@ class ExpressionReader:
 
     def deciding(self, node: Node) -> Sequence[Node]:
         """A branch that is not taken may have no value, so it is not looked at."""
-        is_choice = node.__class__ is nodes.Expr_ifExpression
+        is_choice = type(node) is nodes.Expr_ifExpression
         if is_choice and (condition := self.constant(node.args[0])) is not None:
             return (node.args[1 if condition else 2],)
         return operands(node)
@@ -151,40 +156,57 @@ class ExpressionReader:
             if not self.add_quadratic(summand, weight, parts):
                 parts.terms.append((weight, *self.term(summand)))
 
-    def split(self, root: Node, factor: float, parts: Parts) -> list[Summand]:
-        """Add the affine summands of factor·root to parts, and return the others."""
+    def split(
+        self, root: Node, factor: float, parts: Parts, adds_squares: bool = False
+    ) -> list[Summand]:
+        """Add the affine summands of factor·root to parts, and return the others.
+
+        With `adds_squares`, the squares of variables that were met before are added too.
+        """
         curved: list[Summand] = []
         shared: list[Summand] = []
         seen: set[int] = set()
         columns, coefficients, column_of = parts.columns, parts.coefficients, self._column_of
-        summands = root.args if root.__class__ in SUMS else (root,)
-        stack: list[tuple[float, Iterator[Node]]] = [(factor, iter(summands))]
-        while stack:
-            factor, rest = stack[-1]
-            for node in rest:
-                weight, kind = factor, node.__class__
+        rest = iter(root.args if type(root) is LinearExpression else (root,))
+        waiting: list[tuple[float, Iterator[Node]]] = []
+        while True:
+            for node in rest:  # most of reading a model is this loop, so it calls little
+                weight, kind = factor, type(node)
                 if kind is ExpressionData:
-                    node = node.expr
-                    kind = node.__class__
-                if kind in PRODUCTS:
+                    (node,) = node.args
+                    kind = type(node)
+                if kind is MonomialTermExpression or kind is ProductExpression:
                     scale, scaled = node.args
-                    if scale.__class__ in native_numeric_types:
-                        weight, node, kind = weight * scale, scaled, scaled.__class__
+                    if type(scale) in native_numeric_types:
+                        weight, node, kind = weight * scale, scaled, type(scaled)
                         if not weight:
                             continue
-                if kind is VarData and not node.fixed:
+                if kind is VarData and not node._fixed:
                     columns.append(column_of.get(id(node)) or self.column(node))
                     coefficients.append(weight)
+                elif kind in native_numeric_types:
+                    parts.constant += weight * node
+                elif kind is LinearExpression or (
+                    kind is SumExpression and id(node) not in seen and weight
+                ):
+                    if kind is SumExpression:
+                        seen.add(id(node))
+                    waiting.append((factor, rest))
+                    factor, rest = weight, iter(node.args)
+                    break
+                elif (
+                    adds_squares
+                    and kind is PowExpression
+                    and (column := column_of.get(id((pair := node.args)[0])))
+                    and type(pair[1]) is int
+                    and pair[1] == 2
+                ):
+                    parts.products.append((column, column, weight))
+                elif kind is PowExpression and _is_power_of_plain(*node.args):
+                    curved.append((weight, node))
                 elif kind is VarData:
                     self.fixed[id(node)] = node
                     parts.constant += weight * _value(node)
-                elif kind in native_numeric_types:
-                    parts.constant += weight * node
-                elif kind is nodes.LinearExpression:
-                    stack.append((weight, iter(node.args)))
-                    break
-                elif kind is nodes.PowExpression and _is_power_of_plain(node):
-                    curved.append((weight, node))
                 elif (summed := self._as_sum(node)) is None:
                     if node.is_variable_type():
                         columns.append(self.column(node))
@@ -195,21 +217,23 @@ class ExpressionReader:
                     shared.append((weight, node))
                 elif weight := weight * summed[0]:
                     seen.add(id(node))
-                    stack.append((weight, iter(summed[1])))
+                    waiting.append((factor, rest))
+                    factor, rest = weight, iter(summed[1])
                     break
             else:
-                stack.pop()
-                if shared and not stack:
-                    stack = [(weight, iter((leaf,))) for weight, leaf in self._leaves(shared)]
+                if shared and not waiting:
+                    waiting = [(weight, iter((leaf,))) for weight, leaf in self._leaves(shared)]
                     shared = []
-        return curved
+                if not waiting:
+                    return curved
+                factor, rest = waiting.pop()
 
     def _leaves(self, roots: list[Summand]) -> list[Summand]:
         """Multiply sums out, where a shared node gathers its whole weight before passing it on."""
         order: list[Node] = []
 
         def summands(node: Node) -> Sequence[Node]:
-            summed = None if node.__class__ in native_types else self._as_sum(node)
+            summed = None if type(node) in native_types else self._as_sum(node)
             return summed[1] if summed and summed[0] else ()
 
         visit = Walk(lambda node, _: order.append(node), summands)
@@ -220,7 +244,7 @@ class ExpressionReader:
         leaves = []
         for node in reversed(order):
             weight = weights[id(node)]
-            if node.__class__ in native_types or (summed := self._as_sum(node)) is None:
+            if type(node) in native_types or (summed := self._as_sum(node)) is None:
                 leaves.append((weight, node))
             else:
                 for summand in summed[1]:
@@ -229,12 +253,12 @@ class ExpressionReader:
 
     def _as_sum(self, node: Node) -> tuple[float, Sequence[Node]] | None:
         """A factor and summands, unless the node is a free variable or is nonlinear itself."""
-        kind = node.__class__
+        kind = type(node)
         if kind in SUMS:
             return 1.0, node.args
         if kind is nodes.NegationExpression:
             return -1.0, node.args
-        if kind is nodes.PowExpression and self.constant(node.args[1]) == 1:
+        if kind is PowExpression and self.constant(node.args[1]) == 1:
             return 1.0, node.args[:1]
         if kind in PRODUCTS:
             for scale, other in (node.args, node.args[::-1]):
@@ -256,9 +280,9 @@ class ExpressionReader:
 
     def affine_factors(self, node: Node) -> tuple[Node, Node] | None:
         """The two factors of a quadratic summand. Those of a square are one object."""
-        if node.__class__ in PRODUCTS:
+        if type(node) in PRODUCTS:
             left, right = node.args
-        elif node.__class__ is nodes.PowExpression and self.constant(node.args[1]) == 2:
+        elif type(node) is PowExpression and self.constant(node.args[1]) == 2:
             left = right = node.args[0]
         else:
             return None
@@ -268,8 +292,8 @@ class ExpressionReader:
 
     def add_quadratic(self, node: Node, factor: float, parts: Parts) -> bool:
         """Add a summand if it is a square or a product of affine factors, and say if it was."""
-        base, exponent = node.args if node.__class__ is nodes.PowExpression else (None, None)
-        if base.__class__ is VarData and exponent.__class__ is int and exponent == 2:
+        base, exponent = node.args if type(node) is PowExpression else (None, None)
+        if type(base) is VarData and type(exponent) is int and exponent == 2:
             column = self.column(base)
             parts.products.append((column, column, factor))
         elif (factors := self.affine_factors(node)) is None:
@@ -293,6 +317,14 @@ class ExpressionReader:
 
     def term(self, root: Node) -> tuple[Shape, list[int], list[float]]:
         """The shape, columns and constants of a nonlinear expression."""
+        operations, constants, end = _chain(root)
+        if type(end) is not VarData or end._fixed:
+            return self._any_term(root)
+        if (shape := self._shapes.get(operations)) is None:
+            shape = self._shapes[operations] = self._any_term(root)[0]
+        return shape, [self.column(end)], constants
+
+    def _any_term(self, root: Node) -> tuple[Shape, list[int], list[float]]:
         steps: list[Step] = []
         columns: list[int] = []
         constants: list[float] = []
@@ -327,21 +359,21 @@ class ExpressionReader:
                 stack[-1][2].append(place_of[id(node)])
 
     def _shaping(self, node: Node) -> Sequence[Node]:
-        if node.__class__ is nodes.PowExpression and self.constant(node.args[1]) is not None:
+        if type(node) is PowExpression and self.constant(node.args[1]) is not None:
             return node.args[:1]  # the exponent is part of the shape: it decides convexity
-        is_choice = node.__class__ is nodes.Expr_ifExpression
-        if node.__class__ in KINKS or (is_choice and self.constant(node.args[0]) is None):
+        is_choice = type(node) is nodes.Expr_ifExpression
+        if type(node) in KINKS or (is_choice and self.constant(node.args[0]) is None):
             raise UnknownNodeError(node)
         return self.deciding(node)
 
     def _step(self, node: Node, places: tuple[int, ...]) -> Step | None:
         """None for a node that only passes its operand on."""
-        kind = node.__class__
-        if kind is nodes.PowExpression and len(places) == 1:
+        kind = type(node)
+        if kind is PowExpression and len(places) == 1:
             return Step("power", places, float(self.nature(node.args[1]).number))
         if kind in _STEPS:
             return Step(_STEPS[kind], places)
-        if kind is nodes.UnaryFunctionExpression and node.getname() in FUNCTIONS:
+        if kind is UnaryFunctionExpression and node.getname() in FUNCTIONS:
             return Step(node.getname(), places)
         if kind is nodes.Expr_ifExpression or node.is_named_expression_type():
             return None
@@ -371,7 +403,7 @@ def _value(leaf: Node) -> float:
 
 
 def _nature(node: Node, below: list[Nature]) -> Nature:
-    kind = node.__class__
+    kind = type(node)
     if node is None:
         raise ValueError("an Expression in it is empty")
     if kind in native_types:
@@ -390,7 +422,7 @@ def _nature(node: Node, below: list[Nature]) -> Nature:
     fixed = None if below[-1].degree else below[-1].number
     if kind in PRODUCTS and Nature(Degree.CONSTANT, 0.0) in below:
         return Nature(Degree.CONSTANT, 0.0)
-    if kind is nodes.PowExpression and fixed in (0, 1):
+    if kind is PowExpression and fixed in (0, 1):
         return below[0] if fixed else Nature(Degree.CONSTANT, 1.0)
     if (
         kind in (*SUMS, nodes.NegationExpression)
@@ -403,36 +435,50 @@ def _nature(node: Node, below: list[Nature]) -> Nature:
 
 def _is_plain(node: Node) -> bool:
     """Whether a glance shows the node to be affine, and not constant."""
-    for term in node.args[:2] if node.__class__ is nodes.LinearExpression else (node,):
-        if term.__class__ is nodes.MonomialTermExpression:
+    for term in node.args[:2] if type(node) is LinearExpression else (node,):
+        if type(term) is MonomialTermExpression:
             scale, term = term.args
-            if scale.__class__ not in native_numeric_types or not scale:
+            if type(scale) not in native_numeric_types or not scale:
                 continue
-        if term.__class__ is VarData and not term.fixed:
+        if type(term) is VarData and not term._fixed:
             return True
     return False
 
 
-def _is_power_of_plain(node: nodes.PowExpression) -> bool:
-    base, exponent = node.args
-    if exponent.__class__ not in native_numeric_types or exponent in (0, 1):
+def _is_power_of_plain(base: Node, exponent: Node) -> bool:
+    if type(exponent) not in native_numeric_types or exponent in (0, 1):
         return False
-    return not base.fixed if base.__class__ is VarData else _is_plain(base)
+    return _is_plain(base)
 
 
 def _surely_varies(node: Node) -> bool:
     """A glance, which spares a walk for a multiple, function or power of something plain."""
+    return _is_plain(node if type(node) is LinearExpression else _chain(node)[2])
+
+
+def _chain(node: Node) -> tuple[Hashable, list[float], Node]:
+    """The outer operations that have one operand besides a number, their numbers, and the rest.
+
+    No number is zero, so the node varies if the rest does. An exponent counts as an operation.
+    """
+    operations: list[object] = []
+    numbers: list[float] = []
     for _ in range(_GLANCE):
-        if node.__class__ is nodes.UnaryFunctionExpression:
+        kind = type(node)
+        if kind is UnaryFunctionExpression:
+            operations.append(node.getname())
             (node,) = node.args
-        elif node.__class__ is nodes.ProductExpression:
-            scale, node = node.args
-            if scale.__class__ not in native_numeric_types or not scale:
-                return False
-        elif node.__class__ is nodes.PowExpression:
-            node, exponent = node.args
-            if exponent.__class__ not in native_numeric_types or not exponent:
-                return False
+        elif kind not in _STEPS or len(pair := node.args) != 2:
+            break
+        elif kind is PowExpression:
+            if type(pair[1]) not in native_numeric_types or not pair[1]:
+                break
+            node = pair[0]
+            operations.append(pair[1])
+        elif type(pair[0]) in native_numeric_types and pair[0]:
+            node = pair[1]
+            operations.append(kind)
+            numbers.append(pair[0])
         else:
             break
-    return _is_plain(node)
+    return tuple(operations), numbers, node

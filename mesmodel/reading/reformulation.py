@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
+from functools import lru_cache
 
 import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
@@ -368,6 +369,7 @@ def _is_square(node: Node, reader: ExpressionReader) -> bool:
     return node.__class__ is nodes.PowExpression and reader.constant(node.args[1]) == 2
 
 
+@lru_cache(maxsize=64)
 def _has_root(shape: Shape) -> bool:
     """Whether it takes a root of anything but a variable, which may then be a norm."""
     return any(

@@ -63,7 +63,7 @@ def check_components(model: BlockData) -> None:
             "This is an AbstractModel, or a Block that no model holds, so it has no data yet. "
             "Pass the result of model.create_instance(), or a ConcreteModel."
         )
-    kinds = model.collect_ctypes(active=True)
+    kinds = model.collect_ctypes()  # asking for the active ones alone takes much longer
     for kind in sorted(kinds, key=lambda kind: kind.__name__, reverse=True):
         if (name := kind.__name__) not in _READ | _INERT:
             for member in model.component_data_objects(kind, active=True):
@@ -109,7 +109,7 @@ def unknown_node(name: str, node: Node) -> UnsupportedModelError:
 def free_bounds(variables: Sequence[VarData]) -> tuple[Array, Array, Array]:
     """The bounds of variables, and the places of the integer ones."""
     discrete = set()
-    for domain, variable in {id(each.domain): each for each in variables[::-1]}.items():
+    for domain, variable in {id(each._domain): each for each in variables[::-1]}.items():
         if variable.is_integer():
             discrete.add(domain)
         elif not variable.is_continuous():
@@ -158,5 +158,15 @@ def check_fixed(fixed: Iterable[VarData]) -> None:
 
 
 def _bounds(variables: Sequence[VarData]) -> tuple[Array, Array]:
-    lower, upper = np.array([variable.bounds for variable in variables], float).reshape(-1, 2).T
-    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+    """Pyomo's `bounds` is slow, so it is asked only where they are not simply as given."""
+    lower, upper = _plain([v._lb for v in variables], -1), _plain([v._ub for v in variables], 1)
+    is_real = np.array([variable._domain is pyo.Reals for variable in variables], bool)
+    others = np.flatnonzero(~(is_real & (lower < np.inf) & (upper > -np.inf)))
+    asked = np.array([variables[k].bounds for k in others.tolist()], float).reshape(-1, 2)
+    lower[others], upper[others] = np.where(np.isnan(asked), [-np.inf, np.inf], asked).T
+    return lower, upper
+
+
+def _plain(bounds: list[Node], side: int) -> Array:
+    none = side * np.inf
+    return np.array([b if b.__class__ is float else none if b is None else np.nan for b in bounds])
