@@ -42,7 +42,8 @@ BY_PERIOD = {
 def numeric_values(record: Record) -> Iterator[tuple[str, Any]]:
     """Each value of a record that may be a series, with its column."""
     for attribute, column in columns_of(type(record)).items():
-        value = getattr(record, attribute)
+        if type(value := getattr(record, attribute)) is float:
+            continue
         if column.kind in ("number", "flag"):
             yield column.name, value
         elif column.kind == "points" and is_series(value):

@@ -39,6 +39,10 @@ def resolve(record: R, horizon: Horizon, faults: list[str]) -> R | None:
     sound, series = True, set()
     for attribute, column in columns_of(type(record)).items():
         value = getattr(record, attribute)
+        is_number = type(value) is float and column.is_by_period and not column.is_time
+        if is_number and _plainly_fine(value, column):  # as most fields are
+            setattr(resolved, attribute, horizon.constant(value))
+            continue
         try:
             setattr(resolved, attribute, resolve_value(value, column, horizon))
         except ValueError as error:
