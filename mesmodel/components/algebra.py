@@ -248,6 +248,13 @@ def scaled(factor: np.ndarray | float, bound: ArrayLike) -> np.ndarray:
     return factor * np.where(factor == 0, 0.0, bound)
 
 
+def members(indexed: pyo.Var | pyo.Expression | pyo.Param) -> Mapping[Any, Entry]:
+    """Its members by index, in no set order. Pyomo's own iterators take several times as long."""
+    return indexed if indexed.is_reference() or indexed.ctype is pyo.Param else indexed._data
+
+
 def values_of(indexed: pyo.Var | pyo.Expression) -> np.ndarray:
     """The values of a solved variable or expression, and 0 for what was in no constraint."""
+    if indexed.ctype is pyo.Var:
+        return np.array([each.value or 0.0 for each in indexed.values()])
     return np.array([pyo.value(each, exception=False) or 0.0 for each in indexed.values()])

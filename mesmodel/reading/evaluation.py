@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import math
 import operator
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,14 +15,20 @@ from pyomo.core.base.expression import ExpressionData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.base import ExpressionBase
+from pyomo.core.expr.numeric_expr import (
+    LinearExpression,
+    MonomialTermExpression,
+    PowExpression,
+    ProductExpression,
+    SumExpression,
+    UnaryFunctionExpression,
+)
 from pyomo.core.expr.numvalue import NumericValue
 
-from mesmodel.support.arrays import Array, joined, summed
+from mesmodel.support.arrays import Array
 from mesmodel.support.operations import apply_operation
 
-_MOST_LEVELS = 8
-_BATCH = 1000  # expressions, whose nodes then stay in the processor's cache
-_MOST_OPERANDS = 20 * _BATCH
+_DEEPEST, _LONG = 5, 8  # levels and summands, which limit how often shared parts are read
 
 
 def _product(left: float, right: float) -> float:
@@ -36,13 +40,13 @@ def _quotient(top: float, bottom: float) -> float:
     return 0.0 if not top and math.isnan(bottom) else top / bottom
 
 
-_SUMS = {nodes.SumExpression, nodes.LinearExpression}
+_SUMS = {SumExpression, LinearExpression}
 _OPERATORS: dict[type, Callable[..., float]] = {
-    nodes.ProductExpression: _product,
-    nodes.MonomialTermExpression: _product,
+    ProductExpression: _product,
+    MonomialTermExpression: _product,
     nodes.NegationExpression: operator.neg,
     nodes.DivisionExpression: _quotient,
-    nodes.PowExpression: math.pow,
+    PowExpression: math.pow,
 }
 
 
@@ -59,7 +63,7 @@ def number(expression: NumericValue | float | None, known: dict[int, float] | No
     values: list[float] = []
     while True:
         for argument in arguments:
-            kind = argument.__class__
+            kind = type(argument)
             if kind is float:
                 values.append(argument)
             elif id(argument) in known:
@@ -81,58 +85,48 @@ def number(expression: NumericValue | float | None, known: dict[int, float] | No
 
 
 def numbers(expressions: Sequence[NumericValue | float]) -> Array:
-    """`number` of each, and sooner: plain arithmetic is done a level at a time, in arrays."""
-    batches = (expressions[k : k + _BATCH] for k in range(0, len(expressions), _BATCH))
-    with np.errstate(all="ignore"):
-        values = joined(_by_levels(batch, _MOST_LEVELS) for batch in batches)
+    """`number` of each, and sooner: shallow and plain arithmetic is done by recursion."""
     known: dict[int, float] = {}  # a cost may hold all earlier periods' expressions
-    for place in np.flatnonzero(np.isnan(values)).tolist():
+    values = np.array([_plain_sum((each,), known, _DEEPEST) for each in expressions], float)
+    for place in np.flatnonzero(~np.isfinite(values)).tolist():
         values[place] = number(expressions[place], known)
     return values
 
 
-def _by_levels(level: Sequence[Any], levels_left: int) -> Array:
-    """NaN for whatever is not plain. The limits stop shared parts from being read many times."""
-    by_kind = defaultdict(list)
-    for place, node in enumerate(level):
-        by_kind[node.__class__].append(place)
-    values = np.full(len(level), np.nan)
-    for kind, places in by_kind.items():
-        members = [level[place] for place in places]
-        if kind in (float, int):
-            values[places] = members
-        elif kind is VarData:
-            values[places] = np.array([variable.value for variable in members], float)
-        elif levels_left and kind in _ON_ARRAYS:
-            operands = [node.args for node in members]
-            counts = list(map(len, operands))
-            if sum(counts) <= _MOST_OPERANDS:
-                below = list(chain.from_iterable(operands))
-                found = _by_levels(below, levels_left - 1)
-                values[places] = _ON_ARRAYS[kind](found, counts, members)
-    return np.where(np.isinf(values), np.nan, values)
-
-
-def _summed(operands: Array, counts: list[int], members: list[ExpressionBase]) -> Array:
-    return summed(np.repeat(np.arange(len(counts)), counts), operands, len(counts))
-
-
-def _paired(function: np.ufunc) -> Callable[..., Array]:
-    return lambda operands, *_: function(operands[::2], operands[1::2])
-
-
-def _exponentials(operands: Array, counts: list[int], members: list[ExpressionBase]) -> Array:
-    return np.where([node.getname() == "exp" for node in members], np.exp(operands), np.nan)
-
-
-_ON_ARRAYS: dict[type, Callable[..., Array]] = {
-    **dict.fromkeys((*_SUMS, ExpressionData), _summed),
-    **dict.fromkeys((nodes.ProductExpression, nodes.MonomialTermExpression), _paired(np.multiply)),
-    nodes.DivisionExpression: _paired(np.divide),
-    nodes.PowExpression: _paired(np.power),
-    nodes.NegationExpression: lambda operands, *_: -operands,
-    nodes.UnaryFunctionExpression: _exponentials,
-}
+def _plain_sum(terms: Sequence[Any], known: dict[int, float], depth: int) -> float:
+    """NaN where a value is missing. What is not plain is left to `number`."""
+    total = 0.0
+    try:
+        for node in terms:
+            weight, kind = 1.0, type(node)
+            if kind is ExpressionData:
+                (node,) = node.args
+                kind = type(node)
+            if kind is MonomialTermExpression or kind is ProductExpression:
+                scale, scaled = node.args
+                if type(scale) is float or type(scale) is int:
+                    weight, node, kind = scale, scaled, type(scaled)
+            if kind is VarData:
+                value = node._value
+            elif kind is float or kind is int:
+                value = node
+            elif not depth:
+                value = number(node, known)
+            elif kind in _SUMS and len(summands := node.args) < _LONG:
+                value = _plain_sum(summands, known, depth - 1)
+            elif kind is PowExpression and type((pair := node.args)[1]) is int:
+                base, exponent = pair
+                is_variable = type(base) is VarData
+                base = base._value if is_variable else _plain_sum((base,), known, depth - 1)
+                value = math.pow(base, exponent)
+            elif kind is UnaryFunctionExpression and node.getname() == "exp":
+                value = math.exp(_plain_sum(node.args, known, depth - 1))
+            else:
+                value = number(node, known)
+            total += weight * value
+    except (TypeError, ValueError, ArithmeticError):
+        return math.nan
+    return total
 
 
 @contextmanager
@@ -156,7 +150,7 @@ def _leaf(leaf: NumericValue | float | None) -> float:
 
 
 def _applied(node: ExpressionBase, values: list[float]) -> float:
-    kind = node.__class__
+    kind = type(node)
     try:
         if kind in _SUMS:
             return sum(values)

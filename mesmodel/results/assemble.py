@@ -15,6 +15,7 @@ from pyomo.core.base.var import VarData
 from mesmodel.building.info import cases_in, uncertainty_of
 from mesmodel.building.physics.exactness import inexact_flows
 from mesmodel.components import Component
+from mesmodel.components.algebra import members
 from mesmodel.presolve.bounds import with_decisions
 from mesmodel.reading.compiler import Compiled
 from mesmodel.reading.convexity import Convexity
@@ -195,4 +196,6 @@ def _case_warnings(model: pyo.ConcreteModel) -> list[str]:
 
 def _fixed_variables(model: pyo.ConcreteModel) -> list[VarData]:
     families = (v for v in model.component_objects(pyo.Var) if not v.is_reference())
-    return [variable for family in families for variable in family.values() if variable.fixed]
+    return [
+        variable for family in families for variable in members(family).values() if variable._fixed
+    ]

@@ -72,7 +72,7 @@ def find_balances(
     info = info_of(case)
     found = list(_Finder(compiled, case, rows).entries()) if info else []
     places, cells, factors = zip(*found, strict=True) if found else ((), (), ())
-    hours = info.horizon.hours[[t for *_, t in cells]] if info else 1.0
+    hours = info.horizon.hours[[cell[2] for cell in cells]] if info else 1.0
     scale = (weight or math.nan) * hours
     return Balances(np.array(places, int), list(cells), np.array(factors, float) / scale)
 
@@ -82,12 +82,12 @@ class _Finder:
 
     def __init__(self, compiled: Compiled, case: BlockData, rows: Sequence[int]) -> None:
         self._compiled, self._case, self._info = compiled, case, case.case_info
-        self._rows = [(row, compiled.constraints[row]) for row in rows]
-        self._family = family = case.component("balance")
+        self._rows, self._family = rows, case.component("balance")
         self._own = {
-            constraint.index(): row
-            for row, constraint in self._rows
-            if constraint.parent_component() is family and constraint.index() in self._info.balances
+            cell: row
+            for row in rows
+            if (constraint := compiled.constraints[row]).parent_component() is self._family
+            and (cell := constraint.index()) in self._info.balances
         }
 
     def entries(self) -> Iterator[tuple[int, Cell, float]]:
@@ -135,7 +135,8 @@ class _Finder:
         parts = {id(block) for kind in (model.unit, model.line) for block in kind.values()}
         flow_law = model.component("flow_law")
         holding = defaultdict(set)
-        for row, constraint in self._rows:
+        for row in self._rows:
+            constraint = self._compiled.constraints[row]
             if row in taken or self._compiled.auxiliary_rows[row]:
                 continue
             if id(constraint.parent_block()) in parts or constraint.parent_component() is flow_law:

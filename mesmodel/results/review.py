@@ -14,6 +14,7 @@ from pyomo.core.base.var import VarData
 from mesmodel.building.info import cases_in
 from mesmodel.building.network import nets_at
 from mesmodel.components import Component, Line
+from mesmodel.components.algebra import members
 from mesmodel.components.modes import TOLERANCE, HasModes, Modes
 from mesmodel.reading.compiler import Compiled
 from mesmodel.reading.evaluation import number
@@ -45,9 +46,9 @@ class _Unit:
     def review(self) -> None:
         """Note the changes that the component makes, and take them back for now."""
         families = self.block.component_objects(pyo.Var)
-        before = [(v, v.value) for family in families for v in family.values()]
+        before = [(v, v._value) for family in families for v in members(family).values()]
         self.warnings, self.harm = list(self.component.review(self.block)), ""
-        self.changes = [(v, old, v.value) for v, old in before if v.value != old]
+        self.changes = [(v, old, v.value) for v, old in before if v._value != old]
         self.apply(False)
 
     def apply(self, changed: bool) -> None:

@@ -18,6 +18,8 @@ from mesmodel.support.wording import listing
 
 def reversed_temperatures(tables: dict[str, pd.DataFrame]) -> list[str]:
     """A warning for nodes whose return is hotter than their supply."""
+    if tables["return_temperatures"].empty:
+        return []
     is_hotter = (tables["return_temperatures"] - tables["supply_temperatures"] > 0.01).any()
     nodes = [node for node, _ in is_hotter.index[is_hotter]]
     remedy = "Check that supply runs from `from` to `to`, and give return_max."

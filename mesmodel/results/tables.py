@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from itertools import chain
 from typing import Any
 
@@ -16,6 +17,7 @@ from pyomo.core.base.block import BlockData
 from mesmodel.building.blocks import is_over_time
 from mesmodel.building.info import Cell, ModelInfo, info_of
 from mesmodel.components import Component, Hub
+from mesmodel.components.algebra import members
 from mesmodel.components.seasons import offsets_of
 from mesmodel.components.sizing import capacity_of
 from mesmodel.components.switching import is_switchable
@@ -69,14 +71,17 @@ _SERIES = {"storage_levels": "energy", "emissions": "emission"}
 
 def table(name: str, series: dict[Any, Any], labels: pd.Index) -> pd.DataFrame:
     """One of the tables of `COLUMNS`, from a sequence of numbers for each column."""
-    levels = COLUMNS[name]
-    columns: pd.Index
-    if len(levels) > 1:
-        columns = pd.MultiIndex.from_tuples(list(series), names=levels)
-    else:
-        columns = pd.Index(list(series), name=levels[0], dtype=str)
+    columns = _columns(COLUMNS[name], tuple(series)).copy(deep=len(COLUMNS[name]) == 1)
     values = np.array(list(series.values()), float).reshape(len(series), len(labels))
     return pd.DataFrame(values.T + 0.0, index=labels, columns=columns)  # + 0.0: no "-0"
+
+
+@lru_cache(maxsize=64)
+def _columns(levels: tuple[str, ...], keys: tuple[Any, ...]) -> pd.Index:
+    """Making an index takes longer than filling a small table."""
+    if len(levels) > 1:
+        return pd.MultiIndex.from_tuples(keys, names=levels)
+    return pd.Index(list(keys), name=levels[0], dtype=str)
 
 
 def read_tables(
@@ -143,11 +148,11 @@ def _expressions(model: pyo.ConcreteModel, info: ModelInfo) -> dict[str, dict[An
             if is_over_time(series := block.component(attribute), model):
                 found[kind][name] = _over_time(series, periods)
         for kind, family, absent in (("dispatch", "net", math.nan), ("transfers", "net_at", 0.0)):
-            nets = block.component(family)
-            for (*place, t), net in () if nets is None else nets.items():
-                if (row := found[kind].get((name, *place))) is None:
-                    row = found[kind][name, *place] = [absent] * periods
-                row[t] = net
+            if (nets := block.component(family)) is not None:
+                rows: dict[Any, list[Any]] = defaultdict(([absent] * periods).copy)
+                for index, net in members(nets).items():
+                    rows[index[:-1]][index[-1]] = net
+                found[kind] |= {(name, *place): row for place, row in rows.items()}
     return found
 
 
@@ -171,8 +176,10 @@ def components_table(rows: list[list[str]]) -> pd.DataFrame:
 
 def ratings_table(rows: Iterable[Sequence[Any]]) -> pd.DataFrame:
     """By name: a unit's main carrier, the most of it that it can supply, and a part's size."""
-    kinds = dict(zip(RATING_COLUMNS, (str, str, float, float), strict=True))
-    return pd.DataFrame(list(rows), columns=RATING_COLUMNS).astype(kinds).set_index("name")
+    names, carriers, ratings, sizes = list(zip(*rows, strict=True)) or [()] * 4
+    columns = pd.Index(carriers, dtype=str), np.array(ratings, float), np.array(sizes, float)
+    index = pd.Index(names, dtype=str, name="name")
+    return pd.DataFrame(dict(zip(RATING_COLUMNS[1:], columns, strict=True)), index)
 
 
 def _components(model: pyo.ConcreteModel, info: ModelInfo) -> pd.DataFrame:
@@ -205,7 +212,7 @@ def _prices(found: Mapping[Cell, float], info: ModelInfo) -> dict[Any, Array]:
 
 
 def _over_time(series: pyo.Var | pyo.Expression, periods: int) -> list[Any]:
-    members: list[Any] = [math.nan] * periods
-    for t, member in series.items():
-        members[t] = member
-    return members
+    row: list[Any] = [math.nan] * periods
+    for t, member in members(series).items():
+        row[t] = member
+    return row

@@ -1,6 +1,7 @@
 """The short cuts for large models change no answer."""
 
 import gc
+import itertools
 import math
 import weakref
 
@@ -14,6 +15,8 @@ import mesmodel
 import validation
 from mesmodel.reading.compiler import compile_model
 from mesmodel.reading.evaluation import number, numbers
+from mesmodel.reading.expressions import ExpressionReader
+from mesmodel.reading.understood import free_bounds
 from mesmodel.support import collector
 from mesmodel.support.graphs import connected_parts
 
@@ -83,7 +86,7 @@ def test_a_sum_that_is_convex_only_with_its_variables_is_kept():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_values_by_levels_are_pyomo_s(seed):
+def test_values_by_recursion_are_pyomo_s(seed):
     random, m = np.random.default_rng(seed), pyo.ConcreteModel()
     m.x = pyo.Var(range(5), initialize=lambda m, k: k - 0.6)
     m.unset, m.p = pyo.Var(), pyo.Param(initialize=1.5, mutable=True)
@@ -108,6 +111,49 @@ def test_values_by_levels_are_pyomo_s(seed):
     defined = np.flatnonzero(np.isfinite(found[:126]))
     assert len(defined) > 20
     assert found[defined] == pytest.approx([pyo.value(pool[k]) for k in defined], rel=1e-12)
+
+
+def test_terms_of_one_outline_are_read_as_each_alone():
+    random, m = np.random.default_rng(0), pyo.ConcreteModel()
+    m.x, m.p = pyo.Var(range(3), initialize=0.5), pyo.Param(initialize=1.5, mutable=True)
+    m.x[2].fix()
+    steps = [
+        *(lambda u, c: c * u, lambda u, c: c + u, lambda u, c: u - c, lambda u, c: c / u),
+        *(lambda u, c: u**c, lambda u, c: c**u, lambda u, c: m.p * u, lambda u, c: u * m.x[1]),
+        *(lambda u, c: pyo.exp(u), lambda u, c: pyo.sin(u)),
+    ]
+    reader = ExpressionReader()
+    for _ in range(600):
+        term = m.x[int(random.integers(3))]
+        for k in random.integers(len(steps), size=random.integers(1, 4)):
+            term = steps[k](term, [2, 3, 2.5][random.integers(3)])
+        assert reader.term(term) == reader._any_term(term), term
+    assert 10 < len(reader._shapes) < 150
+
+
+def test_bounds_are_pyomo_s():
+    m = pyo.ConcreteModel()
+    m.p, m.x = pyo.Param(initialize=1.5, mutable=True), pyo.VarList()
+    domains = pyo.Reals, pyo.NonNegativeReals, pyo.UnitInterval
+    lows, highs = (None, -math.inf, -1.0, 0, -m.p), (None, math.inf, 0.5, 2, np.float64(3), m.p)
+    for domain, *bounds in itertools.product(domains, lows, highs):
+        variable = m.x.add()
+        variable.domain, variable.bounds = domain, bounds
+    found = np.array(free_bounds(list(m.x.values()))[:2]).T
+    expected = np.array([variable.bounds for variable in m.x.values()], float)
+    assert np.array_equal(found, np.where(np.isnan(expected), [-np.inf, np.inf], expected))
+
+
+def test_solutions_do_not_share_their_headings():
+    system = mesmodel.read_case("ramps-4")
+    first = mesmodel.solve(system.build())
+    first.dispatch.columns.names, first.costs.columns.name = ["a", "b"], "c"
+    second = mesmodel.solve(system.build())
+    assert [*second.dispatch.columns.names, second.costs.columns.name] == [
+        "unit",
+        "carrier",
+        "name",
+    ]
 
 
 @pytest.mark.parametrize("seed", range(5))
