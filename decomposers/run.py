@@ -13,7 +13,9 @@ from decomposers.decomposition.areas import AreasLike
 from decomposers.decomposition.given_scales import ScalesLike
 from decomposers.methods import DEFAULT_METHOD, MethodLike
 from decomposers.operation.events import run_events
+from decomposers.parallel.pool import kept_workers
 from decomposers.runner import Runner
+from decomposers.subcases.solving import solve_subcases
 from mesmodel.building.exact import exactly
 from mesmodel.building.extensions import extended
 from mesmodel.results.solution import Solution
@@ -65,6 +67,7 @@ def solve(
     of a case's relaxations.
 
     `model` may be a `System`, and must be one with `events`: see `run_events`, also for `extend`.
+    With `workers`, each rank then builds only its own bodies, where the case allows it.
     """
     started = time.perf_counter()
     keywords: dict[str, Any] = {
@@ -89,10 +92,14 @@ def solve(
     if events is not None:
         return run_events(model, events, method, extend=extend, exact=exact, **keywords).solution
     runner = Runner.of(method, keywords)
-    if isinstance(model, System):
-        model = model.build(exact=exact)
-    extended(model, extend)
-    with exactly(model, exact):
-        runner, decomposition = runner.prepare(model)
-        outcome = runner.run(decomposition, started)
-        return runner.solution(decomposition, outcome, started)
+    with kept_workers():
+        if isinstance(model, System):
+            system = model._exactly(exact)
+            if extend is None and (solution := solve_subcases(system, runner, started)):
+                return solution
+            model = system.build()
+        extended(model, extend)
+        with exactly(model, exact):
+            runner, decomposition = runner.prepare(model)
+            outcome = runner.run(decomposition, started)
+            return runner.solution(decomposition, outcome, started)

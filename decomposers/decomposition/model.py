@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, Self
 
 import networkx as nx
 import numpy as np
@@ -18,7 +18,8 @@ from decomposers.decomposition.areas import AreasLike, Grouping, check_areas, fi
 from decomposers.decomposition.labelling import labels_of
 from decomposers.decomposition.ownership import find_owners, given_links
 from decomposers.partition.lifting import COUPLING, VACANT, Lifted, lift
-from decomposers.partition.routes import link_graph
+from decomposers.partition.presolve import presolved
+from decomposers.partition.routes import ROOT, Routes, Topology, link_graph
 from decomposers.partition.split import Split, rows_by_members, split
 from decomposers.partition.subproblem import Subproblem
 from mesmodel.building.info import joint_info
@@ -161,6 +162,30 @@ class Decomposition(Split):
     def _repr_html_(self) -> str:
         tables = (table.to_html(max_rows=20) for table in (self.agents, self.coupling))
         return f"<p>{self._headline()}</p>" + "".join(tables)
+
+
+@dataclass(frozen=True, repr=False)
+class PartialDecomposition(Decomposition):
+    """What an owner or a rank holds of a model. Its slots only say which row each price is of."""
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.lifted.warnings)
+
+    @classmethod
+    def lifted_from(
+        cls, compiled: Compiled, names: list[str], owner: Array, shared: Array, nonconvex: bool
+    ) -> Self:
+        """The `shared` rows couple, even with one agent in them, and have a slot each."""
+        convexity = judge_convexity(compiled, nonconvex)
+        labels = labels_of(compiled, names, is_convex=not convexity.breach)
+        lifted = lift(compiled.program, owner, labels.square_offsets)
+        lifted.row_owner[shared] = COUPLING
+        lifted = presolved(compiled.fixed_terms, compiled.constraints, lifted)
+        refuse_false_constants(compiled, lifted)
+        zeros, roots, none = 0 * shared, np.full(len(shared), ROOT), np.zeros(0, int)
+        routes = Routes(0, zeros, shared, zeros == 0, roots, roots, none, none, none)
+        return cls(labels, lifted, Topology.of(nx.empty_graph(1)), routes, compiled, convexity)
 
 
 def decompose(

@@ -34,6 +34,7 @@ from decomposers.owners.places import (
 from decomposers.owners.roster import Roster, SharedBody, SharedLimit
 from mesmodel.building.emissions import emitted_by
 from mesmodel.building.info import Cell, uncertainty_of
+from mesmodel.building.network import add_demand
 from mesmodel.building.physics import heat
 from mesmodel.building.physics.ac import add_reactive
 from mesmodel.building.physics.routers import state
@@ -185,8 +186,7 @@ class OpenModel:
         for t, trade in enumerate(given):
             cell = (*place, t)
             if cell in family and family[cell].active and family[cell].expr is balances[cell]:
-                balances[cell] = SumExpression([*balances[cell].args[0].args, -trade]) == 0
-                family[cell].set_value(balances[cell])
+                add_demand(case, cell, trade)
             elif len(rows := self._rewritten.get((id(case), cell), [])) == 1:
                 ((row, factor),) = rows
                 row.set_value((row.lower, row.body - factor * trade, row.upper))

@@ -5,49 +5,33 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from scipy import sparse
 
-from decomposers.decomposition.labelling import labels_of
-from decomposers.decomposition.model import Decomposition, refuse_false_constants
+from decomposers.decomposition.model import PartialDecomposition
 from decomposers.operation.warm import Addresses, addresses
 from decomposers.owners.border import LIMIT, OpenModel
-from decomposers.partition.lifting import COUPLING, lift
-from decomposers.partition.presolve import presolved
-from decomposers.partition.routes import ROOT, Routes, Topology, find_routes, link_graph
+from decomposers.partition.routes import Topology, find_routes, link_graph
 from decomposers.partition.shard import PublicLayout, Shard, private_part
 from decomposers.partition.split import Kind
 from mesmodel.program.program import Program
 from mesmodel.reading.compiler import Compiled, compile_model
-from mesmodel.reading.convexity import judge_convexity
 from mesmodel.support.arrays import Array
 
 
 @dataclass(frozen=True, repr=False)
-class OwnProblem(Decomposition):
+class OwnProblem(PartialDecomposition):
     """A model with one agent, whose slots are its parts of the coupling rows."""
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self.lifted.warnings)
 
     @classmethod
     def of(cls, opened: OpenModel, nonconvex: bool) -> OwnProblem:
         """Its slots are in the order of the rows' public numbers."""
         compiled = compile_model(opened.model)
-        convexity = judge_convexity(compiled, nonconvex)
-        labels = labels_of(compiled, [opened.owner], is_convex=not convexity.breach)
         rows = rows_of(compiled, list(opened.parts.values()))
-        lifted = lift(compiled.program, np.zeros(compiled.program.size, int), labels.square_offsets)
-        lifted.row_owner[rows] = COUPLING
-        lifted = presolved(compiled.fixed_terms, compiled.constraints, lifted)
-        refuse_false_constants(compiled, lifted)
-        zeros, roots, none = 0 * rows, np.full(len(rows), ROOT), np.zeros(0, int)
-        routes = Routes(0, zeros, rows, zeros == 0, roots, roots, none, none, none)
-        return cls(labels, lifted, Topology.of(nx.empty_graph(1)), routes, compiled, convexity)
+        owner = np.zeros(compiled.program.size, int)
+        return cls.lifted_from(compiled, [opened.owner], owner, rows, nonconvex)
 
     def between(self, low: Array, high: Array) -> Program:
         """The program that the run had, with its parts between these bounds in place of zero."""

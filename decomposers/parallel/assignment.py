@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
 from decomposers.partition.cuts import cut, merged
-from decomposers.partition.routes import ROOT
+from decomposers.partition.routes import ROOT, Topology
 from decomposers.partition.split import Split
 from mesmodel.support.arrays import Array
 
@@ -16,9 +18,13 @@ _ARC_WORK = 0.25  # beside one variable or local constraint
 
 
 def split_agents(split: Split, ranks: int) -> Array:
+    bodies = [split.labels.bodies.get(name, agent) for agent, name in enumerate(split.names)]
+    return assign_ranks(split.topology, bodies, _work(split), ranks)
+
+
+def assign_ranks(topology: Topology, bodies: Sequence[str | int], work: Array, ranks: int) -> Array:
     """The rank of each agent. No rank is empty, and rank 0 has the root of the stop's tree."""
-    topology, work = split.topology, _work(split)
-    group = _groups(split, work, ranks)
+    group = _groups(bodies, work, ranks)
     ends, shape = (topology.source, topology.target), (len(work), len(work))
     links = merged(sparse.csr_array((np.ones(len(ends[0])), ends), shape=shape), group)
     # A rank's agents need not be connected. With a faint chain through all, even a star divides.
@@ -34,11 +40,10 @@ def _work(split: Split) -> Array:
     return 1 + np.bincount(owners, minlength=count) + _ARC_WORK * arcs
 
 
-def _groups(split: Split, work: Array, ranks: int) -> Array:
+def _groups(bodies: Sequence[str | int], work: Array, ranks: int) -> Array:
     """Number the sets of agents that stay together: bodies, or else single agents."""
     number: dict[str | int, int] = {}
-    keys = (split.labels.bodies.get(name, agent) for agent, name in enumerate(split.names))
-    body = np.array([number.setdefault(key, len(number)) for key in keys])
+    body = np.array([number.setdefault(key, len(number)) for key in bodies])
     alone = np.arange(len(body))
     heavy = np.bincount(body, work)[body] > _HEAVIEST_BODY * work.sum() / ranks
     _, group = np.unique(np.where(heavy, len(body) + alone, body), return_inverse=True)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import pickle
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from typing import Any
 
 from decomposers.diving.runs import Runs
 from decomposers.diving.search import run_shard
@@ -20,6 +21,8 @@ GRACE_SECONDS = 3.0  # for the ranks to end by themselves, once one has failed o
 
 Report = Outcome | MesmodelError
 OnCheck = Callable[[Check], None] | None
+# It yields its reply to each step. Where it yields a `Job`, it first gets that job's outcome.
+Routine = Generator[Any, Any, Any]
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,14 @@ class Job:
     shard: Shard
     method: bytes  # from `packed`
     settings: Settings
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a rank's routine goes on with, or what it `starts` from."""
+
+    argument: Any
+    starts: Callable[[Any], Routine] | None = None
 
 
 def packed(method: Method) -> bytes:
@@ -50,6 +61,35 @@ def _file_of(method: Method | None) -> str | None:
     return code.co_filename if code else None
 
 
+class Executor:
+    """Carries out one rank's orders. A failure is returned, so that the other ranks can be told."""
+
+    def __init__(self, rank: int, run: Callable[[Job], Report]) -> None:
+        self._rank, self._run = rank, run
+        self._routine: Routine | None = None
+
+    def __call__(self, order: Job | Step) -> Any:
+        routine, self._routine = self._routine, None
+        if isinstance(order, Job):
+            return self._run(order)
+        try:
+            if order.starts:
+                reply = next(routine := order.starts(order.argument))
+            else:
+                assert routine is not None
+                reply = routine.send(order.argument)
+            if isinstance(reply, Job):
+                if isinstance(report := self._run(reply), MesmodelError):
+                    return report
+                reply = routine.send(report)
+        except StopIteration as end:
+            return end.value
+        except Exception as error:
+            return _failure(error, self._rank)
+        self._routine = routine
+        return reply
+
+
 def run_job(
     job: Job, border: Border, is_interrupted: Callable[[], bool], on_check: OnCheck = None
 ) -> Report:
@@ -59,13 +99,14 @@ def run_job(
         method, file = pickle.loads(job.method)
         return run_shard(Runs(job.shard, method, job.settings, border, on_check, is_interrupted))
     except (Exception, SystemExit) as error:
-        if isinstance(error, MesmodelError) and type(error).__module__ == MesmodelError.__module__:
-            return error
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == _file_of(method)]
-        place = f" ({file}, line {lines[-1]})" if lines else ""
-        failure = SolverError(
-            f"Worker {job.shard.rank} failed with {type(error).__name__}: {error}{place}"
-        )
-        failure.add_note(traceback.format_exc())
-        return failure
+        return _failure(error, job.shard.rank, f" ({file}, line {lines[-1]})" if lines else "")
+
+
+def _failure(error: BaseException, rank: int, place: str = "") -> MesmodelError:
+    if isinstance(error, MesmodelError) and type(error).__module__ == MesmodelError.__module__:
+        return error
+    failure = SolverError(f"Worker {rank} failed with {type(error).__name__}: {error}{place}")
+    failure.add_note(traceback.format_exc())
+    return failure

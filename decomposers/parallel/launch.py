@@ -22,7 +22,7 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from decomposers.parallel import worker
-from decomposers.parallel.job import GRACE_SECONDS, Job, OnCheck
+from decomposers.parallel.job import GRACE_SECONDS, Job, OnCheck, Step
 from decomposers.parallel.wire import INSTALL, require_extra
 from decomposers.runtime.loop import Outcome
 from decomposers.termination.check import Check
@@ -60,14 +60,14 @@ def _environment() -> dict[str, str]:
 class LaunchedPool:
     """Starts its workers at once, and waits for them only when it has jobs."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, *modules: str) -> None:
         require_extra()
         command = [find_mpiexec(), "-host", f"localhost:{size}", "-n", str(size)]
         self.size = size
         self._workers: dict[int, Connection] = {}
         self._process_ids: dict[int, int] = {}
         self._segments: list[str] = []
-        self._is_idle = False
+        self._is_idle, self._deadline = False, time.monotonic() + _START_SECONDS
         roomy = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_FOLDER
         self._folder = tempfile.TemporaryDirectory(
             prefix="mesmodel-", dir=None if roomy else "/tmp"
@@ -76,7 +76,7 @@ class LaunchedPool:
         address = os.path.join(self._folder.name, "socket")
         self._door = socket.create_server(address, family=socket.AF_UNIX, backlog=size)
         self._mpiexec = subprocess.Popen(
-            [*command, sys.executable, "-P", "-m", worker.__name__, address],
+            [*command, sys.executable, "-P", "-m", "decomposers.parallel", address, *modules],
             stdin=subprocess.DEVNULL,
             stdout=self._log,
             stderr=self._log,
@@ -84,7 +84,7 @@ class LaunchedPool:
             start_new_session=True,  # Ctrl-C goes to the caller alone, which passes it on
         )
 
-    def run(self, jobs: Sequence[Job], on_check: OnCheck) -> list[Outcome]:
+    def run(self, jobs: Sequence[Job | Step], on_check: OnCheck = None) -> list[Any]:
         self._admit_workers()
         self._is_idle = False
         for rank, job in enumerate(jobs):
@@ -95,6 +95,8 @@ class LaunchedPool:
 
     def close(self) -> None:
         """End the workers, by force unless they are idle, and pass on what they printed."""
+        with suppress(MesmodelError, OSError, EOFError):  # to learn what they leave behind
+            self._admit_workers()
         for rank, connection in self._workers.items():
             with suppress(OSError):
                 if self._is_idle:
@@ -117,7 +119,6 @@ class LaunchedPool:
         self._folder.cleanup()
 
     def _admit_workers(self) -> None:
-        deadline = time.monotonic() + _START_SECONDS
         while len(self._workers) < self.size:
             if wait([self._door], _POLL_SECONDS):
                 connection = Connection(self._door.accept()[0].detach())
@@ -126,12 +127,12 @@ class LaunchedPool:
                 self._workers[rank], self._process_ids[rank] = connection, process_id
                 if size != self.size:
                     raise CaseError(f"{find_mpiexec()} does not match mpi4py's MPI. {INSTALL}")
-            elif self._mpiexec.poll() is not None or time.monotonic() > deadline:
+            elif self._mpiexec.poll() is not None or time.monotonic() > self._deadline:
                 raise SolverError(f"The workers did not start. {self._printed()[-2000:].strip()}")
         self._folder.cleanup()
 
-    def _gather(self, count: int, on_check: OnCheck) -> list[Outcome]:
-        outcomes: dict[int, Outcome] = {}
+    def _gather(self, count: int, on_check: OnCheck) -> list[Any]:
+        outcomes: dict[int, Any] = {}
         rank_of: dict[Any, int] = {connection: k for k, connection in self._workers.items()}
         deadline = math.inf
         with deferred_interrupt() as is_interrupted:
@@ -150,6 +151,8 @@ class LaunchedPool:
                         outcomes[rank_of[connection]] = news
                     elif on_check:
                         on_check(news)
+            if is_interrupted() and not isinstance(outcomes[0], Outcome):
+                raise KeyboardInterrupt
         return [outcomes[rank] for rank in range(count)]
 
     def _send(self, rank: int, order: Any) -> None:

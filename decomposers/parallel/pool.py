@@ -65,7 +65,7 @@ def run_on_ranks(
     on_check: OnCheck,
 ) -> Outcome:
     """`workers` is at least two, and at most the number of agents."""
-    with _pool(workers) as pool:
+    with worker_pool(workers) as pool:
         shards = make_shards(split, split_agents(split, workers), start)
         sent = packed(method)
         outcomes = pool.run([Job(shard, sent, settings) for shard in shards], on_check)
@@ -73,13 +73,16 @@ def run_on_ranks(
 
 
 @contextmanager
-def _pool(size: int) -> Iterator[LaunchedPool | RankPool]:
+def worker_pool(size: int, *modules: str) -> Iterator[LaunchedPool | RankPool]:
+    """The workers import `modules` while the caller goes on."""
     if launcher_size() > 1:
         if size > rank_pool().size:
             raise CaseError(
                 f"workers is {size}, but mpiexec started {launcher_size()} ranks. "
                 "Leave workers out, or start more ranks."
             )
+        for module in modules:
+            rank_pool().load(module, size)
         yield rank_pool()
         return
     if size > (most := max(16, 2 * (os.cpu_count() or 1))):
@@ -91,7 +94,7 @@ def _pool(size: int) -> Iterator[LaunchedPool | RankPool]:
         if pools and pools[0].size < size:
             pools.pop().close()
         if not pools:
-            pools.append(LaunchedPool(size))
+            pools.append(LaunchedPool(size, *modules))
         try:
             yield pools[0]
         except BaseException:
@@ -102,10 +105,6 @@ def _pool(size: int) -> Iterator[LaunchedPool | RankPool]:
 def _merged(shards: Sequence[Shard], outcomes: Sequence[Outcome]) -> Outcome:
     def whole(ids: Sequence[Array], parts: Sequence[Array]) -> Array:
         return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(ids))]
-
-    def total(counts: Sequence[Array]) -> Array:
-        length = max(map(len, counts))
-        return np.sum([np.pad(each, (0, length - len(each)), "edge") for each in counts], axis=0)
 
     variables = [shard.variable_ids for shard in shards]
     slots = [shard.row_trees.ids for shard in shards]
@@ -123,8 +122,6 @@ def _merged(shards: Sequence[Shard], outcomes: Sequence[Outcome]) -> Outcome:
         record = Recording(
             rounds[0], whole(variables, x), whole(slots, prices), whole(rows, multipliers)
         )
-    # A rank that ended the run has notes, and those that only followed it have none.
-    worst = min(outcomes, key=lambda o: (not o.notes, _WORST_FIRST.index(o.status)))
     scales = None
     if len(agreed := [state.scales for state in states if state.scales]) == len(states):
         parts = zip(
@@ -132,10 +129,8 @@ def _merged(shards: Sequence[Shard], outcomes: Sequence[Outcome]) -> Outcome:
         )
         quantity, price, first_price = (whole(slots, part) for part in parts)
         scales = Scales(quantity, price, agreed[0].money, first_price)
-    bounds = [outcome.bound for outcome in outcomes if outcome.bound is not None]
     return replace(
-        worst,
-        bound=sum(bounds) if bounds else None,
+        combined(outcomes),
         x=whole(variables, [outcome.x for outcome in outcomes]),
         price=whole(slots, [outcome.price for outcome in outcomes]),
         row_multipliers=whole(rows, [o.row_multipliers for o in outcomes]),
@@ -145,6 +140,23 @@ def _merged(shards: Sequence[Shard], outcomes: Sequence[Outcome]) -> Outcome:
             {name: whole(arcs, [state.memory[name] for state in states]) for name in remembered},
             scales,
         ),
+        record=record,
+    )
+
+
+def combined(outcomes: Sequence[Outcome]) -> Outcome:
+    """The status, counts and checks of all ranks. The answer is still one rank's."""
+
+    def total(counts: Sequence[Array]) -> Array:
+        length = max(map(len, counts))
+        return np.sum([np.pad(each, (0, length - len(each)), "edge") for each in counts], axis=0)
+
+    # A rank that ended the run has notes, and those that only followed it have none.
+    worst = min(outcomes, key=lambda o: (not o.notes, _WORST_FIRST.index(o.status)))
+    bounds = [outcome.bound for outcome in outcomes if outcome.bound is not None]
+    return replace(
+        worst,
+        bound=sum(bounds) if bounds else None,
         message_counts=total([outcome.message_counts for outcome in outcomes]),
         number_counts=total([outcome.number_counts for outcome in outcomes]),
         iterations=min(outcome.iterations for outcome in outcomes),
@@ -154,7 +166,6 @@ def _merged(shards: Sequence[Shard], outcomes: Sequence[Outcome]) -> Outcome:
             for k, first in outcomes[0].totals.items()
         },
         ends=outcomes[0].ends,
-        record=record,
         seconds=max(outcome.seconds for outcome in outcomes),
         interrupted=any(outcome.interrupted for outcome in outcomes),
     )

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import atexit
+import gc
 import math
 import signal
 import sys
 from collections.abc import Callable, Sequence
 from functools import cache
+from importlib import import_module
+from typing import Any
 
 from decomposers.parallel.heartbeat import Heartbeat
-from decomposers.parallel.job import GRACE_SECONDS, Job, OnCheck, Report, run_job
+from decomposers.parallel.job import GRACE_SECONDS, Executor, Job, OnCheck, Report, Step, run_job
 from decomposers.parallel.mpiexec import launcher_size
 from decomposers.parallel.wire import JOB, REPORT, Border, Wire, require_extra
 from decomposers.runtime.loop import Outcome
@@ -32,6 +35,7 @@ def rank_pool() -> RankPool:
     atexit.register(heartbeat.stop)
     if wire.rank:
         _serve(wire, heartbeat)
+        gc.freeze()  # so that the exit does not walk a model
         sys.exit(0)
     pool = RankPool(wire)
     atexit.register(pool.dismiss)
@@ -41,25 +45,33 @@ def rank_pool() -> RankPool:
 class RankPool:
     def __init__(self, wire: Wire) -> None:
         self.size, self._wire = wire.size, wire
+        self._watch: tuple[Callable[[], bool], OnCheck] = bool, None
+        self._execute = Executor(0, lambda job: _work(wire, job, *self._watch))
 
-    def run(self, jobs: Sequence[Job], on_check: OnCheck) -> list[Outcome]:
+    def load(self, module: str, count: int) -> None:
+        """Let the first ranks import a module, while this one goes on."""
+        for rank in range(1, count):
+            self._wire.send(module, rank, JOB)
+
+    def run(self, jobs: Sequence[Job | Step], on_check: OnCheck = None) -> list[Any]:
         wire = self._wire
         try:
             with deferred_interrupt() as is_interrupted:
                 for rank in range(1, len(jobs)):
                     wire.send(jobs[rank], rank, JOB)
                     wire.flush()
-                reports = [_work(wire, jobs[0], is_interrupted, on_check)]
+                self._watch = is_interrupted, on_check
+                reports = [self._execute(jobs[0])]
                 reports += [wire.receive(rank, REPORT) for rank in range(1, len(jobs))]
         except BaseException as error:  # the ranks are out of step for good
             _abort(wire, repr(error))
             raise
-        outcomes = []
         for report in reports:
             if isinstance(report, MesmodelError):
                 raise report
-            outcomes.append(report)
-        return outcomes
+        if is_interrupted() and not isinstance(reports[0], Outcome):
+            raise KeyboardInterrupt
+        return reports
 
     def dismiss(self) -> None:
         for rank in range(1, self.size):
@@ -69,10 +81,14 @@ class RankPool:
 
 def _serve(wire: Wire, heartbeat: Heartbeat) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # rank 0 hears it too, and ends the run
+    execute = Executor(wire.rank, lambda job: _work(wire, job, lambda: False))
     try:
         while job := wire.receive(0, JOB):
+            if isinstance(job, str):
+                import_module(job)
+                continue
             heartbeat.is_running = True
-            wire.send(_work(wire, job, lambda: False), 0, REPORT)
+            wire.send(execute(job), 0, REPORT)
             wire.flush()
             heartbeat.is_running = False
     except BaseException as error:

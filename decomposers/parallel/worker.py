@@ -1,7 +1,8 @@
-"""The program of each rank that `launch` starts. Its argument is the socket of the launcher."""
+"""The program of each rank that `launch` starts."""
 
 from __future__ import annotations
 
+import gc
 import os
 import queue
 import re
@@ -11,9 +12,9 @@ from collections.abc import Iterable
 from multiprocessing.connection import Client, Connection
 from pathlib import Path
 
-from decomposers.parallel.job import Job, run_job
+from decomposers.parallel.job import Executor, Job, Report, Step, run_job
 from decomposers.parallel.wire import Border, Wire
-from mesmodel.errors import CaseError
+from mesmodel.errors import CaseError, MesmodelError
 
 INTERRUPT = "interrupt"
 
@@ -31,7 +32,7 @@ def remove_segments(paths: Iterable[str]) -> None:
 
 
 def _listen(
-    launcher: Connection, jobs: queue.SimpleQueue[Job | None], interrupted: threading.Event
+    launcher: Connection, jobs: queue.SimpleQueue[Job | Step | None], interrupted: threading.Event
 ) -> None:
     try:
         while (order := launcher.recv()) is not None:
@@ -53,14 +54,18 @@ def main(address: str) -> None:
         sys.exit(str(error))
     launcher = Client(address)
     launcher.send((wire.rank, wire.size, os.getpid(), _shared_segments()))
-    jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
+    jobs: queue.SimpleQueue[Job | Step | None] = queue.SimpleQueue()
     interrupted = threading.Event()
     threading.Thread(target=_listen, args=(launcher, jobs, interrupted), daemon=True).start()
-    while job := jobs.get():
+
+    def run(job: Job) -> Report:
         border = Border(wire, job.shard)
-        launcher.send(run_job(job, border, interrupted.is_set, launcher.send))
-        border.close()
+        report = run_job(job, border, interrupted.is_set, launcher.send)
+        if not isinstance(report, MesmodelError):  # or else the launcher ends all ranks
+            border.close()
+        return report
 
-
-if __name__ == "__main__":
-    main(sys.argv[1])
+    execute = Executor(wire.rank, run)
+    while job := jobs.get():
+        launcher.send(execute(job))
+    gc.freeze()  # so that the exit does not walk a model

@@ -207,13 +207,12 @@ def make_shards(
     """One shard for each rank, by default a single one with every agent."""
     lifted, routes, (kinds, row_kind) = whole.lifted, whole.routes, whole.row_kinds
     program, rows = lifted.program, routes.slot_row
-    members = np.bincount(rows, routes.slot_is_member)[rows]
     layout = PublicLayout(
         names=whole.names,
         agent_rank=np.zeros(len(whole.names), int) if agent_rank is None else agent_rank,
         topology=whole.topology,
         routes=routes,
-        share=routes.slot_is_member * program.row_upper[rows] / members,
+        share=even_shares(routes, program.row_upper),
         fixed_terms=lifted.fixed_terms[rows],
         slot_kind=row_kind[rows],
         kind_count=len(kinds),
@@ -230,6 +229,12 @@ def make_shards(
         own_risk = risk and risk.taken(shard.slot_row, shard.variable_ids)
         shards.append(replace(shard, start=start and start.part_for(shard), risk=own_risk))
     return shards
+
+
+def even_shares(routes: Routes, sides: Array) -> Array:
+    """By slot: its part of its row's right-hand side, which is nothing for a relay."""
+    rows, is_member = routes.slot_row, routes.slot_is_member
+    return is_member * sides[rows] / np.bincount(rows, is_member)[rows]
 
 
 def private_part(whole: Split, agents: Array) -> PrivatePart:

@@ -25,6 +25,13 @@ def nets_at(block: BlockData) -> Iterable[tuple[Cell, ExpressionData]]:
     return (((block.body, carrier, t), net) for (carrier, t), net in nets)
 
 
+def add_demand(model: BlockData, cell: Cell, demand: algebra.Entry) -> None:
+    """Take one more demand out of a balance that stands as it was built."""
+    balances = model.case_info.balances
+    balances[cell] = SumExpression([*balances[cell].args[0].args, -demand]) == 0
+    model.balance[cell].set_value(balances[cell])
+
+
 def add_balances(
     model: pyo.ConcreteModel, lines: Sequence[Line], layout: Wiring
 ) -> dict[Cell, EqualityExpression]:

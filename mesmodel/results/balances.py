@@ -103,7 +103,7 @@ class _Finder:
                     yield row, cell, factor
 
     def _is(self, kind: type, member: NumericValue) -> bool:
-        return isinstance(self._info.components.get(_block_of(member).index()), kind)
+        return isinstance(self._info.components.get(block_of(member).index()), kind)
 
     def _stand_ins(self, members: Sequence[NumericValue], t: int) -> list[int]:
         """The rows that hold every member of a balance that was deleted or deactivated.
@@ -114,10 +114,10 @@ class _Finder:
         units: list[set[int]] = []
         others: list[set[int]] = []
         for member in members:
-            rows = self._rows_holding.get((id(_block_of(member)), t), set())
+            rows = self._rows_holding.get((id(block_of(member)), t), set())
             if any(map(_can_move, identify_variables(member))):
                 (others if self._is(Line, member) else units).append(rows)
-            elif self._is(Load, member) and _block_of(member).active:
+            elif self._is(Load, member) and block_of(member).active:
                 others.append(rows)
         if whole := _common(units + others):
             return whole
@@ -186,7 +186,7 @@ def _slope(body: NumericValue, handles: Sequence[Handle], step: float) -> float:
     return rise / injected if injected and math.isfinite(rise / injected) else 0.0
 
 
-def _block_of(member: NumericValue) -> BlockData:
+def block_of(member: NumericValue) -> BlockData:
     """The block of a net, or of a flow with either sign."""
     is_negated = member.is_expression_type() and not member.is_named_expression_type()
     return (member.args[-1] if is_negated else member).parent_block()

@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 from mesmodel.building.info import joint_info
 from mesmodel.results.solution import Solution
 from mesmodel.support.unit_names import UnitNames, with_unit
+from mesmodel.system import System
 
 _NOISE = 1e-7  # of a table's largest number: less is a solver's zero
 
@@ -20,8 +21,10 @@ def heading(words: str, solution: Solution, unit: str = "") -> str:
     return with_unit(words, unit) + ", expected values" * bool(solution.scenario)
 
 
-def areas_of(model: pyo.ConcreteModel | None) -> Mapping[str, str]:
+def areas_of(model: pyo.ConcreteModel | System | None) -> Mapping[str, str]:
     """The area of each body that has one."""
+    if isinstance(model, System):
+        return {str(row.name): str(row.area) for row in model.bodies if row.area}
     info = None if model is None else joint_info(model)
     return {name: row.area for name, row in (info.bodies if info else {}).items() if row.area}
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import decomposers
 import mesmodel
+from decomposers.parallel.ranks import use_mpi_ranks
 from mesmodel.errors import CaseError
 from mesmodel.statuses import SOLVED, Status
 from validation.cli import flags
@@ -37,7 +38,10 @@ def run(arguments: argparse.Namespace) -> Reply:
     solver = _centrally if arguments.method in (None, "ipopt") else _by_agents
     with opened_case(arguments) as system:
         keywords = flags.run_keywords(arguments)
-        model = built_model(system, keywords.pop("extend", None))
+        extend, ranks = keywords.pop("extend", None), keywords.get("workers", use_mpi_ranks())
+        # Ranks that are given the case build their own bodies.
+        is_whole = ranks == 1 or solver is _centrally or extend or arguments.report
+        model = built_model(system, extend) if is_whole else system
         solution = solver(model, arguments.method, keywords)
     return reply_with(solution, summary(solution, model), arguments, model)
 
@@ -68,7 +72,7 @@ def _centrally(model: pyo.ConcreteModel, _: str | None, keywords: dict[str, Any]
     return mesmodel.solve(model, **own)
 
 
-def _by_agents(model: pyo.ConcreteModel, method: Any, keywords: dict[str, Any]) -> Solution:
+def _by_agents(model: Any, method: Any, keywords: dict[str, Any]) -> Solution:
     if method == "all":
         raise CaseError("solve runs one method. Use `mesmodel validate CASE --method all`.")
     if "backend" in keywords:
@@ -76,8 +80,10 @@ def _by_agents(model: pyo.ConcreteModel, method: Any, keywords: dict[str, Any]) 
     solution = decomposers.solve(model, method, **keywords)
     cut_short = "max_rounds" in keywords or solution.interrupted
     gave_up = (Status.STALLED, Status.DIVERGED, *([] if cut_short else [Status.ROUND_LIMIT]))
-    if solution.status in gave_up and (error := mesmodel.diagnosis.explain_infeasibility(model)):
-        raise error
+    if solution.status in gave_up:
+        model = model.build() if isinstance(model, mesmodel.System) else model
+        if error := mesmodel.diagnosis.explain_infeasibility(model):
+            raise error
     return solution
 
 
