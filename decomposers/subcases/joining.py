@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,15 +18,18 @@ from mesmodel.results.lookup import Lookup, Places
 from mesmodel.results.solution import Solution, Values
 from mesmodel.results.tables import COLUMNS, table
 from mesmodel.statuses import Status
+from mesmodel.support.arrays import Array
 
 
-def joined(
-    parts: Sequence[Solution],
-    constants: Sequence[float],
-    order: Mapping[str, int],
-    cells: Sequence[Cell],
-) -> Solution:
-    """`constants` are those of the ranks' costs, and `order` numbers the units and lines."""
+class RankAnswer(NamedTuple):
+    solution: Solution
+    constant: float  # of its cost
+    first_balance: Array  # by variable
+
+
+def joined(answers: list[RankAnswer], order: Mapping[str, int], cells: list[Cell]) -> Solution:
+    """`order` numbers the units and lines."""
+    parts = [answer.solution for answer in answers]
     first, places = parts[0], {cell[:2]: k for k, cell in enumerate(cells)}
 
     def columns(name: str, key: Callable[[Any], int]) -> dict[Any, Any]:
@@ -34,32 +37,34 @@ def joined(
         found = {c: v for f in frames for c, v in zip(f.columns, f.to_numpy().T, strict=True)}
         return {column: found[column] for column in sorted(found, key=key)}
 
-    def place(column: Any) -> int:
+    def part_of(column: Any) -> int:
         return order[column if isinstance(column, str) else column[0]]
 
-    fields: dict[str, Any] = {
-        name: table(
-            name,
-            columns(name, places.__getitem__ if name == "prices" else place),
-            first.dispatch.index,
-        )
-        for name in COLUMNS
-    }
+    fields: dict[str, Any] = {"_numbers": _values(answers, order, cells)}
+    for name in COLUMNS:
+        key = places.__getitem__ if name == "prices" else part_of
+        fields[name] = table(name, columns(name, key), first.dispatch.index)
     for name in ("components", "_ratings"):
         fields[name] = pd.concat(getattr(part, name) for part in parts).loc[list(order)]
     for name in ("warnings", "_run_warnings"):
         fields[name] = list(dict.fromkeys(text for part in parts for text in getattr(part, name)))
     if (real := first._calendar) is not None:
-        levels = columns("_calendar", lambda column: order.get(column.partition(":")[2], -1))
-        fields["_calendar"] = pd.DataFrame(levels | {"period": real["period"].array}, real.index)
+        held = columns("_calendar", lambda column: order.get(column.partition(":")[2], -1))
+        fields["_calendar"] = pd.DataFrame(held | {"period": real["period"].array}, real.index)
     if first.history is not None:
-        first.history["objective"] += sum(constants[1:])
-    numbers = _values([part._numbers for part in parts], order, cells)
-    return replace(first, objective=sum(p.objective for p in parts), _numbers=numbers, **fields)
+        first.history["objective"] += sum(answer.constant for answer in answers[1:])
+    return replace(first, objective=sum(part.objective for part in parts), **fields)
 
 
-def _values(parts: Sequence[Values], order: Mapping[str, int], cells: Sequence[Cell]) -> Values:
+def _values(answers: list[RankAnswer], order: Mapping[str, int], cells: list[Cell]) -> Values:
     blocks = {kind + index_repr(name): k for name, k in order.items() for kind in ("unit", "line")}
+    parts, early = [answer.solution._numbers for answer in answers], dict[str, int]()
+    for part, answer in zip(parts, answers, strict=True):
+        families = part.variables.families.items()
+        early |= {name: answer.first_balance[min(places.values())] for name, places in families}
+
+    def key(name: str) -> tuple[int, int]:
+        return early.get(name, 0), blocks.get(name[: name.rfind("].") + 1], -1)
 
     def lookup(each: Sequence[tuple[Lookup, Any]]) -> tuple[Lookup, Any]:
         families: dict[str, Places] = {}
@@ -70,7 +75,7 @@ def _values(parts: Sequence[Values], order: Mapping[str, int], cells: Sequence[C
             start += len(values)
         if balance := families.get("balance"):
             families["balance"] = {cell: balance[cell] for cell in cells}
-        names = sorted(families, key=lambda name: blocks.get(name[: name.rfind("].") + 1], -1))
+        names = sorted(families, key=key)
         whole = Lookup.from_names(each[0][0].kind, {name: families[name] for name in names})
         return whole, np.concatenate([values for _, values in each])
 

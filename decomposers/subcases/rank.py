@@ -22,6 +22,7 @@ from decomposers.partition.lifting import COUPLING
 from decomposers.partition.shard import PublicLayout, Shard, State, private_part
 from decomposers.partition.split import Kind, rows_by_members
 from decomposers.runner import to_solution
+from decomposers.subcases.joining import RankAnswer
 from mesmodel.building.build import build_model
 from mesmodel.building.checks import CheckedCase
 from mesmodel.building.info import Cell
@@ -55,7 +56,7 @@ def own_bodies(given: tuple[CheckedCase, bool, int, int]) -> Routine:
     with PauseGC():
         own = _opened(model, [cell for cell in balances if cell in shared], nonconvex)
         # Balances have public numbers. The other rows follow, with the ranks taking turns.
-        public = len(numbers) + rank + ranks * np.arange(own.lifted.program.row_count)
+        public = (count := len(numbers)) + rank + ranks * np.arange(own.lifted.program.row_count)
         for row, member in enumerate(own.compiled.constraints):
             if member.parent_component() is model.balance:
                 public[row] = numbers[member.index()]
@@ -80,7 +81,10 @@ def own_bodies(given: tuple[CheckedCase, bool, int, int]) -> Routine:
     with PauseGC():
         solution = to_solution(own, pickle.loads(method)[0], whole, 0.0, moves=False)
         del model.border  # which leaves the trades without names
-        return solution, program.constant
+        # The whole model lists its variables by the first balance that they are in.
+        entries, first = own.compiled.program.matrix.tocoo(), np.full(len(x), count)
+        np.minimum.at(first, entries.col, public[entries.row])
+        return RankAnswer(solution, program.constant, first)
 
 
 def _opened(model: pyo.ConcreteModel, shared: list[Cell], nonconvex: bool) -> PartialDecomposition:

@@ -65,8 +65,8 @@ def solve_subcases(system: System, runner: Runner, started: float) -> Solution |
             whole.price[slot_rank == rank] = outcome.price
         with PauseGC():
             answers = pool.run([Step(whole)] * ranks)
-            solution = joined(*zip(*answers, strict=True), order, list(numbers))
-    if any(answer.status == Status.RELAXED for answer, _ in answers):
+            solution = joined(answers, order, list(numbers))
+    if any(answer.solution.status == Status.RELAXED for answer in answers):
         solution = reviewed_whole(solution, system.build())
     solution.seconds = time.perf_counter() - started
     return runner.advised(solution, whole)
