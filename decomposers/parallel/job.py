@@ -33,7 +33,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Step:
+class RoutineStep:
     """What a rank's routine goes on with, or what it `starts` from."""
 
     argument: Any
@@ -68,7 +68,7 @@ class Executor:
         self._rank, self._run = rank, run
         self._routine: Routine | None = None
 
-    def __call__(self, order: Job | Step) -> Any:
+    def __call__(self, order: Job | RoutineStep) -> Any:
         routine, self._routine = self._routine, None
         if isinstance(order, Job):
             return self._run(order)

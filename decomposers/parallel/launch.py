@@ -22,7 +22,7 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from decomposers.parallel import worker
-from decomposers.parallel.job import GRACE_SECONDS, Job, OnCheck, Step
+from decomposers.parallel.job import GRACE_SECONDS, Job, OnCheck, RoutineStep
 from decomposers.parallel.wire import INSTALL, require_extra
 from decomposers.runtime.loop import Outcome
 from decomposers.termination.check import Check
@@ -84,7 +84,7 @@ class LaunchedPool:
             start_new_session=True,  # Ctrl-C goes to the caller alone, which passes it on
         )
 
-    def run(self, jobs: Sequence[Job | Step], on_check: OnCheck = None) -> list[Any]:
+    def run(self, jobs: Sequence[Job | RoutineStep], on_check: OnCheck = None) -> list[Any]:
         self._admit_workers()
         self._is_idle = False
         for rank, job in enumerate(jobs):

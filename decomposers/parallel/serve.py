@@ -13,7 +13,15 @@ from importlib import import_module
 from typing import Any
 
 from decomposers.parallel.heartbeat import Heartbeat
-from decomposers.parallel.job import GRACE_SECONDS, Executor, Job, OnCheck, Report, Step, run_job
+from decomposers.parallel.job import (
+    GRACE_SECONDS,
+    Executor,
+    Job,
+    OnCheck,
+    Report,
+    RoutineStep,
+    run_job,
+)
 from decomposers.parallel.mpiexec import launcher_size
 from decomposers.parallel.wire import JOB, REPORT, Border, Wire, require_extra
 from decomposers.runtime.loop import Outcome
@@ -53,7 +61,7 @@ class RankPool:
         for rank in range(1, count):
             self._wire.send(module, rank, JOB)
 
-    def run(self, jobs: Sequence[Job | Step], on_check: OnCheck = None) -> list[Any]:
+    def run(self, jobs: Sequence[Job | RoutineStep], on_check: OnCheck = None) -> list[Any]:
         wire = self._wire
         try:
             with deferred_interrupt() as is_interrupted:

@@ -12,7 +12,7 @@ from collections.abc import Iterable
 from multiprocessing.connection import Client, Connection
 from pathlib import Path
 
-from decomposers.parallel.job import Executor, Job, Report, Step, run_job
+from decomposers.parallel.job import Executor, Job, Report, RoutineStep, run_job
 from decomposers.parallel.wire import Border, Wire
 from mesmodel.errors import CaseError, MesmodelError
 
@@ -32,7 +32,9 @@ def remove_segments(paths: Iterable[str]) -> None:
 
 
 def _listen(
-    launcher: Connection, jobs: queue.SimpleQueue[Job | Step | None], interrupted: threading.Event
+    launcher: Connection,
+    jobs: queue.SimpleQueue[Job | RoutineStep | None],
+    interrupted: threading.Event,
 ) -> None:
     try:
         while (order := launcher.recv()) is not None:
@@ -54,7 +56,7 @@ def main(address: str) -> None:
         sys.exit(str(error))
     launcher = Client(address)
     launcher.send((wire.rank, wire.size, os.getpid(), _shared_segments()))
-    jobs: queue.SimpleQueue[Job | Step | None] = queue.SimpleQueue()
+    jobs: queue.SimpleQueue[Job | RoutineStep | None] = queue.SimpleQueue()
     interrupted = threading.Event()
     threading.Thread(target=_listen, args=(launcher, jobs, interrupted), daemon=True).start()
 

@@ -12,7 +12,7 @@ import networkx as nx
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from decomposers.parallel.job import Step, packed
+from decomposers.parallel.job import RoutineStep, packed
 from decomposers.parallel.pool import combined, default_workers, worker_pool
 from decomposers.partition.routes import Topology, find_routes, link_graph
 from decomposers.partition.shard import PublicLayout, even_shares
@@ -47,24 +47,26 @@ def solve_subcases(system: System, runner: Runner, started: float) -> Solution |
                 return None
         agent_rank, cases = cut
         order = {part.name: k for k, part in enumerate(case.parts)}
-        starts = [Step((c, runner.nonconvex, k, ranks), own_bodies) for k, c in enumerate(cases)]
+        starts = [
+            RoutineStep((c, runner.nonconvex, k, ranks), own_bodies) for k, c in enumerate(cases)
+        ]
         del case, cut, cases
         numbers, shared = _numbered(pool.run(starts), order)
-        if None in (rows := pool.run([Step((numbers, shared))] * ranks)):
+        if None in (rows := pool.run([RoutineStep((numbers, shared))] * ranks)):
             return None
         with PauseGC():
             layout = _layout(rows, names, agent_rank, graph, topology)
-        pool.run([Step(layout)] * ranks)
+        pool.run([RoutineStep(layout)] * ranks)
         slot_rank = agent_rank[layout.routes.slot_agent]
         del rows, layout
         settings = replace(settings, time_spent=time.perf_counter() - started)
         with progress_bar(runner.method.name, settings.tol, runner.progress) as show:
-            outcomes = pool.run([Step((method, settings))] * ranks, show)
+            outcomes = pool.run([RoutineStep((method, settings))] * ranks, show)
         whole = replace(combined(outcomes), price=np.empty(len(slot_rank)))
         for rank, outcome in enumerate(outcomes):
             whole.price[slot_rank == rank] = outcome.price
         with PauseGC():
-            answers = pool.run([Step(whole)] * ranks)
+            answers = pool.run([RoutineStep(whole)] * ranks)
             solution = joined(answers, order, list(numbers))
     if any(answer.solution.status == Status.RELAXED for answer in answers):
         solution = reviewed_whole(solution, system.build())
