@@ -5,70 +5,68 @@ Everything also runs without Numba, which has no wheels for some platforms and t
 
 from __future__ import annotations
 
-import pickle
-import time
+import os
+import struct
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import cache, partial, wraps
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from decomposers import machine_code
+from decomposers.machine_code import compilations as compilations
+from decomposers.machine_code import loads as loads
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_OPTIONS = {"error_model": "numpy", "_nrt": False}  # counting references costs more than the loops
-_WORTH_FUSING = 80_000  # elements
-compilations: list[float] = []  # when this process finished each, by `time.perf_counter`
-loads: list[float] = []  # the seconds that it spent on loading Numba, and on each kernel
+_WORTH_FUSING = 20_000  # elements
 
 
 @cache
 def can_compile() -> bool:
-    started = time.perf_counter()
-    try:
-        numba = import_module("numba")
-    except (ImportError, OSError):  # it also refuses a NumPy that is newer than itself
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0") or not find_spec("numba"):
         return False
-    overload = partial(
-        import_module("numba.extending").overload, jit_options=_OPTIONS, strict=False
-    )
-    overload(each)(lambda *types: _each_place)
-    overload(choose)(lambda *types: _choose_one)
-    loads.append(time.perf_counter() - started)
-    return not numba.config.DISABLE_JIT
-
-
-def compiled(function: _Function) -> _Function:
-    """The function in machine code, which is kept on disk. It may not allocate arrays."""
-    njit = import_module("numba").njit
-    options = _OPTIONS | {"nogil": True}  # for the heartbeat
     try:
-        kernel = njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can be written to
-        kernel = njit(**options)(function)
+        return any(map(os.path.isdir, machine_code.folders())) or bool(import_module("numba"))
+    except (ImportError, OSError, RuntimeError):  # it also refuses a NumPy newer than itself
+        return False
 
-    @wraps(function)
-    def run(*arguments: Any) -> None:
-        before, loaded = len(kernel.stats.cache_misses), len(kernel.overloads)
-        started = time.perf_counter()
-        try:
-            kernel(*arguments)
-        except (pickle.UnpicklingError, EOFError, AttributeError, ImportError):
-            # The file on disk is damaged, or names a class that an earlier version had.
-            kernel.recompile()
-            kernel(*arguments)
-        except OSError:  # the disk is full, and the machine code is in memory by now
-            kernel(*arguments)
-        if len(kernel.overloads) > loaded:
-            loads.append(time.perf_counter() - started)
-        if len(kernel.stats.cache_misses) > before:
-            compilations.append(time.perf_counter())
 
-    return cast(_Function, run)
+def compiled(function: Callable[..., None], *arguments: Any) -> Callable[[], None]:
+    """A call in machine code, to be repeated as the arrays change in place.
+
+    The arguments are contiguous arrays, numbers, and tuples of them. It may not allocate or raise.
+    """
+    words: list[Any] = []
+    classes: dict[type, None] = {}
+
+    def passed(value: Any) -> str:
+        """Put the value in the table, and return the expression that reads it back."""
+        if isinstance(value, np.ndarray):
+            if not value.flags.c_contiguous:
+                raise BufferError(f"{function.__name__} takes only contiguous arrays.")
+            shape = passed(value.shape)
+            words.append(struct.pack("Q", value.ctypes.data))
+            return f"carray(pointers[{len(words) - 1}], {shape}, np.{value.dtype.type.__name__})"
+        if isinstance(value, tuple):
+            classes.update({type(value): None} if (named := type(value) is not tuple) else {})
+            return f"{type(value).__name__ * named}({''.join([f'{passed(v)},' for v in value])})"
+        is_real = isinstance(value, float)
+        words.append(struct.pack("d", value) if is_real else struct.pack("q", int(value)))
+        return f"{'reals' if is_real else 'integers'}[{len(words) - 1}]"
+
+    entry = machine_code.load(function, passed(arguments), tuple(classes))
+    call: Any = partial(entry, *[b"".join(words)] * 3)
+    call.arguments = arguments  # their memory must last as long
+    return call
 
 
 def inlined(function: _Function) -> _Function:
     """Let compiled functions call this one."""
-    return import_module("numba.extending").register_jitable(forceinline=True, **_OPTIONS)(function)
+    machine_code.callees[function] = function
+    return function
 
 
 def fused(function: _Function) -> _Function:
@@ -77,12 +75,13 @@ def fused(function: _Function) -> _Function:
     NumPy runs it once, with i as all the places. A long one is compiled, and so passes over its
     arrays once instead of once for each operation. Both round alike.
     """
-    in_machine_code = cache(lambda: compiled(function))
 
     @wraps(function)
     def run(*arguments: Any) -> None:
-        is_long = len(arguments[0]) >= _WORTH_FUSING and can_compile()
-        (in_machine_code() if is_long else function)(*arguments)
+        if len(arguments[0]) >= _WORTH_FUSING and can_compile():
+            with suppress(BufferError):
+                return compiled(function, *arguments)()
+        function(*arguments)
 
     return cast(_Function, run)
 
@@ -98,9 +97,5 @@ def choose(condition: Any, chosen: Any, other: Any) -> Any:
 
 
 # What those two are in machine code.
-def _each_place(size: int) -> Iterable[int]:
-    return range(size)
-
-
-def _choose_one(condition: bool, chosen: float, other: float) -> float:
-    return chosen if condition else other
+machine_code.callees[each] = lambda size: range(size)
+machine_code.callees[choose] = lambda condition, chosen, other: chosen if condition else other

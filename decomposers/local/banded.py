@@ -8,14 +8,7 @@ import numpy as np
 from scipy.linalg.blas import dsbmv
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 
-from decomposers.local.active_set import (
-    FACTORISED,
-    INCONSISTENT,
-    PENALTY,
-    SIDES_CHANGED,
-    WRONG_SIGN,
-    ActiveSetEngine,
-)
+from decomposers.local.active_set import INCONSISTENT, PENALTY, WRONG_SIGN, ActiveSetEngine
 from decomposers.local.engines import FEASIBILITY, PieceBatch, members
 from mesmodel.support.arrays import Array, summed
 
@@ -93,10 +86,10 @@ class BandedEngine(ActiveSetEngine):
         split = np.searchsorted(active, len(band))
         penalty = self._penalty[own][active]
         holding = _ActiveSet(active[:split], rows.take(active[split:] - len(band)), bound, penalty)
-        if self._staleness[pieces].any():
+        if self._stale[pieces].any():
             if (factor := holding.factorise(band)) is None:
                 return pieces
-            self._factor[variables], self._staleness[pieces] = factor, FACTORISED
+            self._factor[variables], self._stale[pieces] = factor, False
         z = holding.solve(band, self._factor[variables], q[variables], held)
         if not np.isfinite(z).all():
             return pieces
@@ -112,8 +105,8 @@ class BandedEngine(ActiveSetEngine):
         multipliers = np.zeros(len(side))
         multipliers[active] = held * ~(wrong | (residual > INCONSISTENT))
         self.batch.z[variables], self._side[own], self._multipliers[own] = z, new_side, multipliers
-        self._staleness[self._piece[own][unsettled]] = SIDES_CHANGED
-        return pieces[self._staleness[pieces] != FACTORISED]
+        self._stale[self._piece[own][unsettled]] = True
+        return pieces[self._stale[pieces]]
 
 
 class _ActiveSet(NamedTuple):

@@ -114,7 +114,7 @@ class ScalarEngine(Engine):
         batch = self.batch
         chosen = slice(None) if len(pieces) == len(q) else pieces
         free = -q[chosen] / batch.hessian[chosen]
-        batch.z[chosen] = z = np.clip(free, batch.lower[chosen], batch.upper[chosen])
+        batch.z[chosen] = z = np.minimum(np.maximum(free, batch.lower[chosen]), batch.upper[chosen])
         batch.bound_multipliers[chosen] = batch.hessian[chosen] * (free - z)
         return []
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -220,12 +221,16 @@ class Group:
             failed = self._engine.solve(q, np.array(failed))
         for engine in (RescaledEngine, SparseEngine):
             failed = engine(batch).solve(q, np.array(failed)) if failed else []
-        solved = np.zeros(len(self._pieces), bool)
-        solved[pieces], solved[failed] = True, False
-        own, own_rows = (
-            (True, True) if solved.all() else (solved[self._piece], solved[self._row_piece])
-        )
-        self.x = np.where(own, (batch.z * self._size).clip(self._lower, self._upper), self.x)
+        x = batch.z * self._size
+        own: Any = True
+        own_rows = own
+        np.minimum(np.maximum(x, self._lower, out=x), self._upper, out=x)
+        if failed or len(pieces) < len(self._pieces):
+            solved = np.zeros(len(self._pieces), bool)
+            solved[pieces], solved[failed] = True, False
+            own, own_rows = solved[self._piece], solved[self._row_piece]
+            x = np.where(own, x, self.x)
+        self.x = x
         np.divide(batch.bound_multipliers, self._to_engine, out=self.bound_multipliers, where=own)
         np.multiply(batch.row_multipliers, self._row_unit, out=self.row_multipliers, where=own_rows)
         return failed

@@ -26,7 +26,7 @@ from mesmodel.support.arrays import Array, joined, summed
 _WIDEST_BAND = 12
 _SMALLEST_BATCH = 600  # variables; fewer are solved sooner piece by piece
 _WIDEST_ENVELOPE = 100
-_WORTH_COMPILING = 25_000  # variables of a band, whose hundred rounds repay loading Numba
+_WORTH_COMPILING = 2000  # variables of a band, whose hundred rounds repay loading the loops
 _ONE_CALL = 40  # of DAQP, in such variables
 
 
@@ -78,14 +78,15 @@ class LocalSolver:
 
     def set_penalties(self, by_slot: Array | float = 0.0, by_variable: Array | float = 0.0) -> None:
         """Add ½ Σ by_slot·(coupling·x)² + ½ Σ by_variable·x² from now on."""
-        slot_count, size = self._coupling.shape
-        weights = np.broadcast_to(by_slot, slot_count), np.broadcast_to(by_variable, size)
-        if self._weights is None or not all(map(np.array_equal, weights, self._weights)):
-            for group, spread in zip(self._groups, self._penalty_maps, strict=True):
-                curvature = spread @ weights[0]
-                curvature[group.diagonal] += weights[1][group.columns]
-                group.set_curvature(curvature)
-            self._weights = weights[0].copy(), weights[1].copy()
+        if self._weights and all(map(np.array_equal, (by_slot, by_variable), self._weights)):
+            return
+        self._weights = np.array(by_slot), np.array(by_variable)
+        by_slot, by_variable = map(np.broadcast_to, self._weights, self._coupling.shape)
+        for group, spread in zip(self._groups, self._penalty_maps, strict=True):
+            curvature = spread @ by_slot
+            if self._weights[1].any():
+                curvature[group.diagonal] += by_variable[group.columns]
+            group.set_curvature(curvature)
 
     @cached_property
     def _penalty_maps(self) -> list[sparse.csr_array]:
@@ -104,7 +105,7 @@ class LocalSolver:
         program = self._program
         answer = Answer(np.empty(program.size), np.empty(program.size), np.zeros(program.row_count))
         for group in self._groups:
-            group.solve(linear[group.columns])
+            group.solve(linear.take(group.columns))
             answer.x[group.columns] = group.x
             answer.bound_multipliers[group.columns] = group.bound_multipliers
             answer.row_multipliers[group.rows] = group.row_multipliers

@@ -110,42 +110,72 @@ def test_a_fused_loop_rounds_as_numpy_does(links, monkeypatch):
 
 
 LOOP = """
-import numpy as np
+import collections, sys, numpy as np
 from decomposers import kernels
 
-def double(x):
-    for i in range(len(x)):
-        x[i] *= 2
+Pair = collections.namedtuple("Pair", "source target")
+FACTOR = 2
 
-kernels.compiled(double)(x := np.ones(1))
-print(x[0], len(kernels.compilations))
+@kernels.inlined
+def scaled(value):
+    return FACTOR * value
+
+def loop(pair):
+    for i in range(len(pair.source)):
+        pair.target[i] = scaled(pair.source[i])
+
+kernels.compiled(loop, pair := Pair(np.ones(1), np.full(1, 5.0)))()
+print(pair.target[0], len(kernels.compilations), "numba" in sys.modules)
 """
 
 
 def test_machine_code_is_kept_and_a_damaged_file_is_replaced(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    (tmp_path / "loop.py").write_text(LOOP)
-    script = f"import sys; sys.path.append({str(tmp_path)!r}); import loop"
-    assert run_script(script) == ["2.0", "1"]
-    (kept,) = tmp_path.rglob("*.nbc")
+    assert run_script(LOOP) == ["2.0", "1", "True"]
+    (kept,) = tmp_path.glob("*/*")
     kept.write_bytes(kept.read_bytes()[:100])
-    assert run_script(script) == ["2.0", "1"]
-    assert run_script(script) == ["2.0", "0"]
+    assert run_script(LOOP) == ["2.0", "1", "True"]
+    assert run_script(LOOP) == ["2.0", "0", "False"]
 
 
 @pytest.mark.long
-def test_machine_code_of_an_earlier_version_is_replaced(tmp_path, monkeypatch):
+def test_machine_code_of_an_earlier_version_is_not_used(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    script = f"import sys; sys.path.append({str(tmp_path)!r}); import loop"
-    for name in ("Before", "Afterwards"):
-        (tmp_path / "loop.py").write_text(
-            "import collections, decomposers.kernels\n"
-            f"{name} = collections.namedtuple('{name}', 'a')\n"
-            "def first(p): p.a[0] = 1\n"
-            f"decomposers.kernels.compiled(first)(p := {name}(__import__('numpy').zeros(1)))\n"
-            "print(p.a[0])"
-        )
-        assert run_script(script) == ["1.0"]
+    run_script(LOOP)
+    for old, new, result in [
+        ("FACTOR = 2", "FACTOR = 4", "4.0"),
+        ("FACTOR * value", "FACTOR + value", "3.0"),
+        ("source target", "target source", "10.0"),
+    ]:
+        assert run_script(LOOP.replace(old, new))[:2] == [result, "1"]
+
+
+@pytest.mark.long
+def test_machine_code_that_cannot_be_kept_still_runs(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file"))
+    assert run_script(LOOP) == ["2.0", "1", "True"]
+
+
+def test_a_later_process_runs_the_loops_without_loading_numba():
+    script = (
+        "import sys, mesmodel, decomposers.kernels\n"
+        "decomposers.kernels._WORTH_FUSING = 0\n"
+        "decomposers.solve(mesmodel.make_district(3, 48).build(), max_rounds=8)\n"
+        "print(len(decomposers.kernels.loads) >= 2, 'numba' in sys.modules)"
+    )
+    assert ["True", "False"] in (run_script(script) for _ in range(2))
+
+
+def test_a_fused_loop_takes_arrays_with_gaps(monkeypatch):
+    @kernels.fused
+    def double(x):
+        for i in kernels.each(len(x)):
+            x[i] *= 2
+
+    monkeypatch.setattr(kernels, "_WORTH_FUSING", 0)
+    double((x := np.ones(4))[::2])
+    assert x.tolist() == [2, 1, 2, 1]
 
 
 def test_a_run_that_ran_out_of_time_says_if_it_compiled(monkeypatch):
@@ -179,7 +209,7 @@ def test_a_small_case_does_not_load_numba():
         "import sys, mesmodel, decomposers\n"
         "model = mesmodel.read_case('five-bodies-day-lines').build()\n"
         "print('networkx' in sys.modules)\n"
-        "print(decomposers.solve(model, max_rounds=40).rounds, 'numba' in sys.modules)"
+        "print(decomposers.solve(model, max_rounds=40).rounds, 'llvmlite' in sys.modules)"
     ) == ["False", "40", "False"]
 
 
