@@ -74,5 +74,5 @@ def _indices(*arrays: Array) -> list[Array]:
     return [array.astype(np.uint32) for array in arrays]
 
 
-def _entries(starts: Array, rows: Array, columns: Array, values: Array) -> kernel.Entries:
-    return kernel.Entries._make([*_indices(starts, rows, columns), values])
+def _entries(starts: Array, rows: Array, columns: Array, values: Array) -> kernel.SparseRows:
+    return kernel.SparseRows._make([*_indices(starts, rows, columns), values])

@@ -29,7 +29,7 @@ _STRICT_EXCHANGES = 4
 _SPAN = 512  # variables, whose data stay in the processor's cache
 
 
-class Entries(NamedTuple):
+class SparseRows(NamedTuple):
     """A sparse matrix, row by row."""
 
     starts: Array
@@ -52,9 +52,9 @@ class Pieces(NamedTuple):
     stale: Array
     state: Array
     # Their rows and columns are numbered as constraints.
-    hessian: Entries
-    matrix: Entries
-    factor: Entries  # L of L·D·Lᵀ, with its starts by node
+    hessian: SparseRows
+    matrix: SparseRows
+    factor: SparseRows  # L of L·D·Lᵀ, with its starts by node
     diagonal: Array  # by variable: its place in `hessian`
     piece: Array  # by constraint
     node: Array  # by constraint
@@ -250,7 +250,7 @@ def _place(p: Pieces, row: int, column: int) -> int:
 
 
 @inlined
-def _add_product(matrix: Entries, begin: int, end: int, vector: Array) -> None:
+def _add_product(matrix: SparseRows, begin: int, end: int, vector: Array) -> None:
     """Add to these rows' places their products with the variables' places."""
     for e in _span(matrix.starts, begin, end):
         vector[matrix.rows[e]] += matrix.values[e] * vector[matrix.columns[e]]
