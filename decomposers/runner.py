@@ -141,11 +141,9 @@ class Runner:
         return outcome
 
     def solution(self, decomposition: Decomposition, outcome: Outcome, started: float) -> Solution:
-        return self.advised(to_solution(decomposition, self.method, outcome, started), outcome)
-
-    def advised(self, solution: Solution, outcome: Outcome) -> Solution:
         """The answer, with the reason for `auto`'s choice, and what may speed up a slow run."""
-        auto = "" if self.choice or solution._is_local else 'method="auto", or '
+        solution = to_solution(decomposition, self.method, outcome, started)
+        auto = "" if self.choice or decomposition.convexity.breach else 'method="auto", or '
         remedy = f"On a large network, try {auto}fewer and larger agents with areas=N."
         is_slow = len(outcome.message_counts) > _SLOW_ROUNDS and not self.settings.faults
         is_slow &= outcome.bound is None
@@ -205,13 +203,8 @@ def coordinate(
 
 
 def to_solution(
-    decomposition: Decomposition,
-    method: Method,
-    outcome: Outcome,
-    started: float,
-    moves: bool = True,
+    decomposition: Decomposition, method: Method, outcome: Outcome, started: float
 ) -> Solution:
-    """With `moves`, a schedule that the units cannot run gives way to one that they can."""
     compiled = decomposition.compiled
     mean, lowest, highest = row_prices(decomposition, outcome)
     advice = [_ADVICE[outcome.status], method.advice] if outcome.status in _ADVICE else []
@@ -230,7 +223,6 @@ def to_solution(
         messages=int(outcome.message_counts[-1]),
         history=make_history(decomposition, outcome),
         agent_prices=(lowest, highest),
-        reschedule=moves,
         bound=None if outcome.bound is None else outcome.bound + compiled.program.constant,
     )
     for each in (solution, *solution.scenario.values()):

@@ -243,6 +243,11 @@ def _in_areas(
     return areas, owner, list(number), given if names_areas else nx.relabel_nodes(links, area)
 
 
+def rows_of(compiled: Compiled, constraints: list[Any]) -> Array:
+    place = {id(row): k for k, row in enumerate(compiled.constraints)}
+    return np.array([place[id(row)] for row in constraints], int)
+
+
 def refuse_false_constants(compiled: Compiled, lifted: Lifted) -> None:
     program = lifted.program
     broken = (program.row_lower > 1e-9) | (program.row_upper < -1e-9)

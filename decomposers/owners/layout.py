@@ -7,17 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-import pyomo.environ as pyo
 from scipy import sparse
 
-from decomposers.decomposition.model import PartialDecomposition
+from decomposers.decomposition.model import PartialDecomposition, rows_of
 from decomposers.operation.warm import Addresses, addresses
 from decomposers.owners.border import LIMIT, OpenModel
 from decomposers.partition.routes import Topology, find_routes, link_graph
 from decomposers.partition.shard import PublicLayout, Shard, private_part
 from decomposers.partition.split import Kind
 from mesmodel.program.program import Program
-from mesmodel.reading.compiler import Compiled, compile_model
+from mesmodel.reading.compiler import compile_model
 from mesmodel.support.arrays import Array
 
 
@@ -54,11 +53,6 @@ class OwnProblem(PartialDecomposition):
         lower[self.routes.slot_row] += low
         upper[self.routes.slot_row] += high
         return replace(program, row_lower=lower, row_upper=upper)
-
-
-def rows_of(compiled: Compiled, constraints: list[pyo.Constraint]) -> Array:
-    place = {id(row): k for k, row in enumerate(compiled.constraints)}
-    return np.array([place[id(row)] for row in constraints], int)
 
 
 def kinds_of(opened: OpenModel) -> tuple[list[Kind], Array]:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import pickle
 import traceback
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from decomposers.diving.runs import Runs
 from decomposers.diving.search import run_shard
 from decomposers.method import Method
-from decomposers.parallel.wire import Border
+from decomposers.network.exchange import RunOver
+from decomposers.parallel.wire import Border, Wire
 from decomposers.partition.shard import Shard
 from decomposers.runtime.loop import Outcome, Settings
 from decomposers.termination.check import Check
@@ -21,8 +22,6 @@ GRACE_SECONDS = 3.0  # for the ranks to end by themselves, once one has failed o
 
 Report = Outcome | MesmodelError
 OnCheck = Callable[[Check], None] | None
-# It yields its reply to each step. Where it yields a `Job`, it first gets that job's outcome.
-Routine = Generator[Any, Any, Any]
 
 
 @dataclass(frozen=True)
@@ -33,11 +32,11 @@ class Job:
 
 
 @dataclass(frozen=True)
-class RoutineStep:
-    """What a rank's routine goes on with, or what it `starts` from."""
+class Task:
+    """Work for the first `ranks`. It is given a function that gathers, and one that runs a job."""
 
-    argument: Any
-    starts: Callable[[Any], Routine] | None = None
+    work: Callable[[Callable[[Any], list[Any]], Callable[[Job], Report]], Any]
+    ranks: int
 
 
 def packed(method: Method) -> bytes:
@@ -61,35 +60,6 @@ def _file_of(method: Method | None) -> str | None:
     return code.co_filename if code else None
 
 
-class Executor:
-    """Carries out one rank's orders. A failure is returned, so that the other ranks can be told."""
-
-    def __init__(self, rank: int, run: Callable[[Job], Report]) -> None:
-        self._rank, self._run = rank, run
-        self._routine: Routine | None = None
-
-    def __call__(self, order: Job | RoutineStep) -> Any:
-        routine, self._routine = self._routine, None
-        if isinstance(order, Job):
-            return self._run(order)
-        try:
-            if order.starts:
-                reply = next(routine := order.starts(order.argument))
-            else:
-                assert routine is not None
-                reply = routine.send(order.argument)
-            if isinstance(reply, Job):
-                if isinstance(report := self._run(reply), MesmodelError):
-                    return report
-                reply = routine.send(report)
-        except StopIteration as end:
-            return end.value
-        except Exception as error:
-            return _failure(error, self._rank)
-        self._routine = routine
-        return reply
-
-
 def run_job(
     job: Job, border: Border, is_interrupted: Callable[[], bool], on_check: OnCheck = None
 ) -> Report:
@@ -102,6 +72,27 @@ def run_job(
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == _file_of(method)]
         return _failure(error, job.shard.rank, f" ({file}, line {lines[-1]})" if lines else "")
+
+
+def carry_out(order: Job | Task, wire: Wire, run: Callable[[Job], Report]) -> Any:
+    """A task that ends on one rank, by a failure too, ends with None on those that wait for it."""
+    if isinstance(order, Job):
+        return run(order)
+
+    def gather(item: Any) -> list[Any]:
+        items = wire.gather(item, order.ranks)
+        if any(each is None for each in items):
+            raise RunOver
+        return items
+
+    try:
+        reply = order.work(gather, run)
+    except RunOver:
+        return None
+    except Exception as error:
+        reply = _failure(error, wire.rank)
+    wire.gather(None, order.ranks)
+    return reply
 
 
 def _failure(error: BaseException, rank: int, place: str = "") -> MesmodelError:

@@ -22,9 +22,8 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from decomposers.parallel import worker
-from decomposers.parallel.job import GRACE_SECONDS, Job, OnCheck, RoutineStep
+from decomposers.parallel.job import GRACE_SECONDS, Job, OnCheck, Task
 from decomposers.parallel.wire import INSTALL, require_extra
-from decomposers.runtime.loop import Outcome
 from decomposers.termination.check import Check
 from mesmodel.errors import CaseError, MesmodelError, SolverError
 from mesmodel.support.interrupts import deferred_interrupt
@@ -84,7 +83,7 @@ class LaunchedPool:
             start_new_session=True,  # Ctrl-C goes to the caller alone, which passes it on
         )
 
-    def run(self, jobs: Sequence[Job | RoutineStep], on_check: OnCheck = None) -> list[Any]:
+    def run(self, jobs: Sequence[Job | Task], on_check: OnCheck) -> list[Any]:
         self._admit_workers()
         self._is_idle = False
         for rank, job in enumerate(jobs):
@@ -134,25 +133,27 @@ class LaunchedPool:
     def _gather(self, count: int, on_check: OnCheck) -> list[Any]:
         outcomes: dict[int, Any] = {}
         rank_of: dict[Any, int] = {connection: k for k, connection in self._workers.items()}
-        deadline = math.inf
+        deadline, ran = math.inf, 0
         with deferred_interrupt() as is_interrupted:
             while len(outcomes) < count:
                 if is_interrupted() and deadline == math.inf:
                     deadline = time.monotonic() + GRACE_SECONDS
                     for rank in range(count):
                         self._send(rank, worker.INTERRUPT)
-                if time.monotonic() > deadline:
+                if time.monotonic() > deadline and ran < count:
                     raise KeyboardInterrupt
                 for connection in wait(list(rank_of), _POLL_SECONDS):
                     news = self._receive(rank_of[connection])
                     if isinstance(news, MesmodelError):
                         raise news
-                    if not isinstance(news, Check):
+                    if news is None and is_interrupted():
+                        raise KeyboardInterrupt
+                    if news == worker.RAN:  # reading the tables may outlast the grace
+                        ran += 1
+                    elif not isinstance(news, Check):
                         outcomes[rank_of[connection]] = news
                     elif on_check:
                         on_check(news)
-            if is_interrupted() and not isinstance(outcomes[0], Outcome):
-                raise KeyboardInterrupt
         return [outcomes[rank] for rank in range(count)]
 
     def _send(self, rank: int, order: Any) -> None:

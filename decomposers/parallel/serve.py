@@ -8,23 +8,14 @@ import math
 import signal
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from typing import Any
 
 from decomposers.parallel.heartbeat import Heartbeat
-from decomposers.parallel.job import (
-    GRACE_SECONDS,
-    Executor,
-    Job,
-    OnCheck,
-    Report,
-    RoutineStep,
-    run_job,
-)
+from decomposers.parallel.job import GRACE_SECONDS, Job, OnCheck, Report, Task, carry_out, run_job
 from decomposers.parallel.mpiexec import launcher_size
 from decomposers.parallel.wire import JOB, REPORT, Border, Wire, require_extra
-from decomposers.runtime.loop import Outcome
 from mesmodel.errors import CaseError, MesmodelError
 from mesmodel.support.interrupts import deferred_interrupt
 
@@ -53,23 +44,20 @@ def rank_pool() -> RankPool:
 class RankPool:
     def __init__(self, wire: Wire) -> None:
         self.size, self._wire = wire.size, wire
-        self._watch: tuple[Callable[[], bool], OnCheck] = bool, None
-        self._execute = Executor(0, lambda job: _work(wire, job, *self._watch))
 
-    def load(self, module: str, count: int) -> None:
-        """Let the first ranks import a module, while this one goes on."""
-        for rank in range(1, count):
+    def load(self, module: str, ranks: int) -> None:
+        for rank in range(1, ranks):
             self._wire.send(module, rank, JOB)
 
-    def run(self, jobs: Sequence[Job | RoutineStep], on_check: OnCheck = None) -> list[Any]:
+    def run(self, jobs: Sequence[Job | Task], on_check: OnCheck) -> list[Any]:
         wire = self._wire
         try:
             with deferred_interrupt() as is_interrupted:
                 for rank in range(1, len(jobs)):
                     wire.send(jobs[rank], rank, JOB)
                     wire.flush()
-                self._watch = is_interrupted, on_check
-                reports = [self._execute(jobs[0])]
+                run = partial(_work, wire, is_interrupted, on_check)
+                reports = [carry_out(jobs[0], wire, run)]
                 reports += [wire.receive(rank, REPORT) for rank in range(1, len(jobs))]
         except BaseException as error:  # the ranks are out of step for good
             _abort(wire, repr(error))
@@ -77,8 +65,8 @@ class RankPool:
         for report in reports:
             if isinstance(report, MesmodelError):
                 raise report
-        if is_interrupted() and not isinstance(reports[0], Outcome):
-            raise KeyboardInterrupt
+            if report is None and is_interrupted():
+                raise KeyboardInterrupt
         return reports
 
     def dismiss(self) -> None:
@@ -89,23 +77,20 @@ class RankPool:
 
 def _serve(wire: Wire, heartbeat: Heartbeat) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # rank 0 hears it too, and ends the run
-    execute = Executor(wire.rank, lambda job: _work(wire, job, lambda: False))
     try:
         while job := wire.receive(0, JOB):
             if isinstance(job, str):
                 import_module(job)
                 continue
             heartbeat.is_running = True
-            wire.send(execute(job), 0, REPORT)
+            wire.send(carry_out(job, wire, partial(_work, wire, lambda: False, None)), 0, REPORT)
             wire.flush()
             heartbeat.is_running = False
     except BaseException as error:
         _abort(wire, repr(error))
 
 
-def _work(
-    wire: Wire, job: Job, is_interrupted: Callable[[], bool], on_check: OnCheck = None
-) -> Report:
+def _work(wire: Wire, is_interrupted: Callable[[], bool], on_check: OnCheck, job: Job) -> Report:
     border = Border(wire, job.shard)
     report = run_job(job, border, is_interrupted, on_check)
     failed = isinstance(report, MesmodelError)

@@ -15,7 +15,7 @@ from decomposers.network.exchange import RunOver
 from decomposers.partition.shard import Shard
 from mesmodel.errors import CaseError
 
-JOB, REPORT, _LETTER = range(3)  # tags
+JOB, REPORT, _LETTER, _GATHER = range(4)  # tags
 _RESUMING, _GONE = "resuming", "gone"  # in place of a letter
 _SPIN_SECONDS = 3e-4
 _LONGEST_NAP = 0.01
@@ -70,6 +70,14 @@ class Wire:
         data = bytearray(status.Get_count())
         wait_for(message.Irecv(data).Test)
         return pickle.loads(data)
+
+    def gather(self, item: Any, ranks: int) -> list[Any]:
+        """The item of each of the first ranks, for each of them."""
+        for rank in set(range(ranks)) - {self.rank}:
+            self.send(item, rank, _GATHER)
+        items = [item if k == self.rank else self.receive(k, _GATHER) for k in range(ranks)]
+        self.flush()
+        return items
 
 
 class Border:

@@ -12,11 +12,11 @@ from collections.abc import Iterable
 from multiprocessing.connection import Client, Connection
 from pathlib import Path
 
-from decomposers.parallel.job import Executor, Job, Report, RoutineStep, run_job
+from decomposers.parallel.job import Job, Report, carry_out, run_job
 from decomposers.parallel.wire import Border, Wire
 from mesmodel.errors import CaseError, MesmodelError
 
-INTERRUPT = "interrupt"
+INTERRUPT, RAN = "interrupt", "ran"
 
 
 def _shared_segments() -> list[str]:
@@ -32,9 +32,7 @@ def remove_segments(paths: Iterable[str]) -> None:
 
 
 def _listen(
-    launcher: Connection,
-    jobs: queue.SimpleQueue[Job | RoutineStep | None],
-    interrupted: threading.Event,
+    launcher: Connection, jobs: queue.SimpleQueue[Job | None], interrupted: threading.Event
 ) -> None:
     try:
         while (order := launcher.recv()) is not None:
@@ -56,18 +54,17 @@ def main(address: str) -> None:
         sys.exit(str(error))
     launcher = Client(address)
     launcher.send((wire.rank, wire.size, os.getpid(), _shared_segments()))
-    jobs: queue.SimpleQueue[Job | RoutineStep | None] = queue.SimpleQueue()
+    jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
     interrupted = threading.Event()
     threading.Thread(target=_listen, args=(launcher, jobs, interrupted), daemon=True).start()
 
     def run(job: Job) -> Report:
         border = Border(wire, job.shard)
         report = run_job(job, border, interrupted.is_set, launcher.send)
-        if not isinstance(report, MesmodelError):  # or else the launcher ends all ranks
-            border.close()
+        launcher.send(report if isinstance(report, MesmodelError) else RAN)
+        border.close()
         return report
 
-    execute = Executor(wire.rank, run)
     while job := jobs.get():
-        launcher.send(execute(job))
+        launcher.send(carry_out(job, wire, run))
     gc.freeze()  # so that the exit does not walk a model

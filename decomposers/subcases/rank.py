@@ -1,4 +1,4 @@
-"""What one rank does with its own bodies. Each `yield` is a reply to `solving`, which sends more.
+"""What one rank does with its own bodies.
 
 A balance that other ranks are in becomes Σ net − trade = 0. The trade is free, so that nothing is
 concluded from half a row. It belongs to an agent that is in no shard, and the run never sees it.
@@ -7,124 +7,156 @@ concluded from half a row. It belongs to an agent that is in no shard, and the r
 from __future__ import annotations
 
 import pickle
-from dataclasses import replace
-from typing import NamedTuple
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
 
+import networkx as nx
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
-from decomposers.decomposition.model import PartialDecomposition
+from decomposers.decomposition.model import PartialDecomposition, rows_of
 from decomposers.decomposition.ownership import find_owners
-from decomposers.parallel.job import Job, Routine
+from decomposers.parallel.job import Job, Report
+from decomposers.parallel.pool import combined
 from decomposers.partition.lifting import COUPLING
-from decomposers.partition.shard import PublicLayout, Shard, State, private_part
+from decomposers.partition.routes import Topology, find_routes
+from decomposers.partition.shard import PublicLayout, Shard, State, even_shares, private_part
 from decomposers.partition.split import Kind, rows_by_members
-from decomposers.runner import to_solution
-from decomposers.subcases.joining import RankAnswer
+from decomposers.runner import Runner
+from decomposers.runtime.loop import Outcome, Settings
 from mesmodel.building.build import build_model
 from mesmodel.building.checks import CheckedCase
 from mesmodel.building.info import Cell
 from mesmodel.building.network import add_demand
 from mesmodel.reading.compiler import compile_model
-from mesmodel.reading.convexity import Convexity
 from mesmodel.results.balances import block_of
+from mesmodel.results.solution import Solution
+from mesmodel.statuses import Status
 from mesmodel.support.arrays import Array
 
+Gather = Callable[[Any], list[Any]]
 _NONE = np.zeros(0, int)
 
 
-class RowPart(NamedTuple):
-    """What the layout needs of a coupling row, or of one rank's part of it."""
+@dataclass(frozen=True)
+class Subcase:
+    case: CheckedCase  # its own units and lines, with all agents and links
+    rank: int
+    agent_rank: Array
+    graph: nx.Graph
+    topology: Topology
+    order: dict[str, int]  # of all units and lines
+    method: bytes
+    settings: Settings
 
-    members: tuple[int, ...]
-    side: float
-    kind: Kind
+    def solve(self, gather: Gather, run: Callable[[Job], Report]) -> Any:
+        """Its solution and all balances, or None where it turns out that the whole is needed."""
+        started = time.perf_counter() - self.settings.time_spent
+        with PauseGC():
+            own, public, cells = self._opened(build_model(self.case), gather)
+            # Long sums change the form of messages, and a row of constants has no member here.
+            is_odd = np.any(own.labels.is_sum) or len(self.agent_rank) in own.lifted.row_owner
+            if is_odd or any(vars(own.convexity).values()) or len(own.lifted.program.integers):
+                return None
+            shard = self._shard(own, public, gather)
+        gather(True)  # so that no rank runs without the others
+        settings = replace(self.settings, time_spent=time.perf_counter() - started)
+        if not isinstance(outcome := run(Job(shard, self.method, settings)), Outcome):
+            raise outcome
+        with PauseGC():
+            solution = self._solution(own, public, shard, outcome, gather)
+        return None if solution.status == Status.RELAXED else (solution, cells)
 
+    def _opened(
+        self, model: pyo.ConcreteModel, gather: Gather
+    ) -> tuple[PartialDecomposition, Array, dict[Cell, int]]:
+        """Also the public number of each of its rows, and of all balances."""
+        # As in the whole model, balances go by their first members, and flows come after nets.
+        firsts = {cell: row.args[0].args[0] for cell, row in model.case_info.balances.items()}
+        keys = [
+            (not m.is_named_expression_type(), self.order[block_of(m).index()], k, cell)
+            for k, (cell, m) in enumerate(firsts.items())
+        ]
+        ranks_in = Counter(key[-1] for key in sorted(chain(*gather(keys))))
+        model.border = pyo.Block()
+        model.border.agent, model.border.trade = "", pyo.Var(pyo.Any, dense=False)
+        for cell in (cell for cell in firsts if ranks_in[cell] > 1):
+            add_demand(model, cell, model.border.trade[cell])
+        compiled, cells = compile_model(model), {cell: k for k, cell in enumerate(ranks_in)}
+        own = PartialDecomposition.lifted_from(compiled, *find_owners(compiled, None), _NONE, False)
+        turns = (self.agent_rank.max() + 1) * np.arange(own.lifted.program.row_count)
+        public = len(cells) + self.rank + turns
+        public[rows_of(compiled, [model.balance[c] for c in firsts])] = [cells[c] for c in firsts]
+        return own, public, cells
 
-def own_bodies(given: tuple[CheckedCase, bool, int, int]) -> Routine:
-    """Ends early, with None, where the model turns out to need the whole."""
-    case, nonconvex, rank, ranks = given
-    model = build_model(case)
-    balances = model.case_info.balances
-    # Balances are in the order of their first members, of which flows come after nets.
-    firsts = ((cell, row.args[0].args[0]) for cell, row in balances.items())
-    found = {c: (not m.is_named_expression_type(), block_of(m).index()) for c, m in firsts}
-    numbers, shared = yield found
-
-    with PauseGC():
-        own = _opened(model, [cell for cell in balances if cell in shared], nonconvex)
-        # Balances have public numbers. The other rows follow, with the ranks taking turns.
-        public = (count := len(numbers)) + rank + ranks * np.arange(own.lifted.program.row_count)
-        for row, member in enumerate(own.compiled.constraints):
-            if member.parent_component() is model.balance:
-                public[row] = numbers[member.index()]
-        if (parts := _row_parts(own, public, len(case.agents))) is None:
-            return None
-    layout = yield parts
-
-    shard, slots, slot_row = _placed(own, public, layout, rank)
-    del layout, parts, numbers
-    method, settings = yield True
-
-    outcome = yield Job(shard, method, settings)
-    whole = yield replace(outcome, x=_NONE, row_multipliers=_NONE, state=State(_NONE, _NONE))
-
-    program = own.lifted.program
-    x = np.zeros(program.size)
-    x[shard.variable_ids] = outcome.x
-    trades = np.flatnonzero(own.lifted.owner == len(case.agents))
-    x[trades] = program.matrix[:, trades].T @ np.nan_to_num(program.row_upper - program.matrix @ x)
-    whole = replace(whole, x=x, price=whole.price[slots], row_multipliers=outcome.row_multipliers)
-    own = replace(own, routes=replace(own.routes, slot_row=slot_row))
-    with PauseGC():
-        solution = to_solution(own, pickle.loads(method)[0], whole, 0.0, moves=False)
-        del model.border  # which leaves the trades without names
-        # The whole model lists its variables by the first balance that they are in.
-        entries, first = own.compiled.program.matrix.tocoo(), np.full(len(x), count)
-        np.minimum.at(first, entries.col, public[entries.row])
-        return RankAnswer(solution, program.constant, first)
-
-
-def _opened(model: pyo.ConcreteModel, shared: list[Cell], nonconvex: bool) -> PartialDecomposition:
-    model.border = pyo.Block()
-    model.border.agent, model.border.trade = "", pyo.Var(range(len(shared)))
-    for cell, trade in zip(shared, model.border.trade.values(), strict=True):
-        add_demand(model, cell, trade)
-    compiled = compile_model(model)
-    names, owner = find_owners(compiled, None)
-    return PartialDecomposition.lifted_from(compiled, names, owner, _NONE, nonconvex)
-
-
-def _row_parts(own: PartialDecomposition, public: Array, trader: int) -> dict[int, RowPart] | None:
-    """By public number. None unless the model is proved convex and has no decisions."""
-    lifted, (kinds, kind) = own.lifted, own.row_kinds
-    # Long sums change the form of the stop's messages, and a row of constants has no member here.
-    is_odd = np.any(own.labels.is_sum) or trader in lifted.row_owner
-    if is_odd or own.convexity != Convexity() or len(lifted.program.integers):
-        return None
-    numbers, sides = public.tolist(), lifted.program.row_upper.tolist()
-    return {
-        numbers[row]: RowPart(
-            members[: -1 if trader in members else None], sides[row], kinds[kind[row]]
+    def _shard(self, own: PartialDecomposition, public: Array, gather: Gather) -> Shard:
+        """In the layout that the whole model has."""
+        program, (kinds, kind) = own.lifted.program, own.row_kinds
+        numbers, trader = public.tolist(), len(self.agent_rank)
+        parts = [
+            (numbers[row], set(agents) - {trader}, program.row_upper.item(row), kinds[kind[row]])
+            for agents, rows in rows_by_members(own.lifted).items()
+            for row in rows
+        ]
+        parts = sorted(chain(*gather(parts)), key=lambda part: part[0])
+        members, number = defaultdict[int, set[int]](set), dict[Kind, int]()
+        count = max([0, *(part[0] for part in parts)]) + 1
+        sides, row_kind = np.zeros(count), np.zeros(count, int)
+        for row, agents, side, name in parts:
+            members[row] |= agents
+            sides[row] += side
+            row_kind[row] = number.setdefault(name, len(number))
+        by_members: dict[tuple[int, ...], list[int]] = defaultdict(list)
+        for row, agents in members.items():
+            by_members[tuple(sorted(agents))].append(row)
+        routes = find_routes(self.graph, self.topology, by_members)
+        shares, slot_kind = even_shares(routes, sides), row_kind[routes.slot_row]
+        whole = list(self.case.agents), self.agent_rank, self.topology, routes
+        # Only the laws of networks fix variables.
+        layout = PublicLayout(
+            *whole, shares, np.zeros(len(shares)), slot_kind, len(number), 0, True
         )
-        for members, rows in rows_by_members(lifted).items()
-        for row in rows
-    }
+        part = private_part(own, np.flatnonzero(self.agent_rank == self.rank))
+        rows = np.flatnonzero(own.lifted.row_owner == COUPLING)
+        entries = program.matrix[rows][:, part.variable_ids].tocoo()
+        terms = entries.data, (public[rows][entries.row], entries.col)
+        return Shard.of(
+            part, sparse.coo_array(terms, (count, part.program.size)), layout, self.rank
+        )
 
-
-def _placed(
-    own: PartialDecomposition, public: Array, layout: PublicLayout, rank: int
-) -> tuple[Shard, Array, Array]:
-    """The shard, all ranks' slots of its coupling rows, and the own row of each of those."""
-    part = private_part(own, np.flatnonzero(layout.agent_rank == rank))
-    rows = np.flatnonzero(own.lifted.row_owner == COUPLING)
-    entries = own.lifted.program.matrix[rows][:, part.variable_ids].tocoo()
-    own_row = np.full(layout.routes.slot_row.max(initial=0) + 1, -1)
-    own_row[public[rows]] = rows
-    places = public[rows][entries.row], entries.col
-    terms = sparse.coo_array((entries.data, places), (len(own_row), part.program.size))
-    slot_row = own_row[layout.routes.slot_row]
-    slots = np.flatnonzero(slot_row >= 0)
-    return Shard.of(part, terms, layout, rank), slots, slot_row[slots]
+    def _solution(
+        self,
+        own: PartialDecomposition,
+        public: Array,
+        shard: Shard,
+        outcome: Outcome,
+        gather: Gather,
+    ) -> Solution:
+        """With all ranks' counts and prices, and the trades held, so that no review moves them."""
+        whole, program = own.lifted.program, own.compiled.program
+        told = replace(outcome, x=_NONE, row_multipliers=_NONE, state=State(_NONE, _NONE))
+        outcomes, rows, constants = zip(
+            *gather((told, shard.slot_row, program.constant)), strict=True
+        )
+        slot_row = pd.Index(public).get_indexer(np.concatenate(rows))
+        price = np.concatenate([each.price for each in outcomes])[slot_row >= 0]
+        x, trades = np.zeros(whole.size), np.flatnonzero(own.lifted.owner == len(self.agent_rank))
+        x[shard.variable_ids] = outcome.x
+        x[trades] = whole.matrix[:, trades].T @ np.nan_to_num(whole.row_upper - whole.matrix @ x)
+        program.lower[trades] = program.upper[trades] = x[trades]
+        own = replace(own, routes=replace(own.routes, slot_row=slot_row[slot_row >= 0]))
+        told = replace(
+            combined(outcomes), x=x, price=price, row_multipliers=outcome.row_multipliers
+        )
+        solution = Runner(pickle.loads(self.method)[0], self.settings).solution(own, told, 0.0)
+        assert solution.history is not None
+        solution.history["objective"] += sum(constants) - program.constant
+        del own.compiled.model.border  # which leaves the trades without names
+        return solution

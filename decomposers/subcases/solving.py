@@ -1,117 +1,89 @@
-"""The caller's side: it checks and cuts the case, lays out the routes, and joins the answers."""
+"""The caller's side: whether a run needs the whole model, and if not, each rank's part of it."""
 
 from __future__ import annotations
 
 import time
-from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections import Counter
+from dataclasses import fields, replace
 from numbers import Integral
 
-import networkx as nx
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from decomposers.parallel.job import RoutineStep, packed
-from decomposers.parallel.pool import combined, default_workers, worker_pool
-from decomposers.partition.routes import Topology, find_routes, link_graph
-from decomposers.partition.shard import PublicLayout, even_shares
-from decomposers.partition.split import Kind
+from decomposers.method import Method
+from decomposers.parallel.assignment import assign_ranks
+from decomposers.parallel.job import Task, packed
+from decomposers.parallel.pool import default_workers, worker_pool
+from decomposers.partition.routes import Topology, link_graph
 from decomposers.runner import Runner
 from decomposers.runtime.progress import progress_bar
-from decomposers.subcases.cutting import can_cut, cut_case
-from decomposers.subcases.joining import joined, reviewed_whole
-from decomposers.subcases.rank import RowPart, own_bodies
-from mesmodel.building.info import Cell
+from decomposers.subcases.joining import joined
+from decomposers.subcases.rank import Subcase
+from mesmodel.building.checks import CheckedCase
 from mesmodel.building.links import agent_bodies
+from mesmodel.components import Body, Component, Line, Link, LoadRatio, Node
 from mesmodel.results.solution import Solution
-from mesmodel.statuses import Status
-from mesmodel.support.arrays import Array
 from mesmodel.system import System
+
+# What is not listed here takes the whole model, and so does whatever is added to the product later.
+_KEYWORDS = ("method", "settings", "workers", "progress", "is_default")
+_RECORDS = Component, Line, LoadRatio, Link, Body, Node
 
 
 def solve_subcases(system: System, runner: Runner, started: float) -> Solution | None:
     """None where there is one rank, or the run needs the whole model."""
     workers = default_workers() if runner.workers is None else runner.workers
-    if not (isinstance(workers, Integral) and workers > 1 and can_cut(system, runner)):
+    if not (isinstance(workers, Integral) and workers > 1 and _can_cut(system, runner)):
         return None
     if (ranks := min(workers, len(agent_bodies(system._records)))) < 2:
         return None
-    method, settings = packed(runner.method), runner.settings
-    with worker_pool(ranks, own_bodies.__module__) as pool:
+    with worker_pool(ranks, Subcase.__module__) as pool:
         with PauseGC():
-            case = system._checked()
-            names = list(case.agents)
-            topology = Topology.of(graph := link_graph(names, case.links, None))
-            if (cut := cut_case(case, topology, ranks)) is None:
+            if not (parts := _cut(system._checked(), ranks, runner, started)):
                 return None
-        agent_rank, cases = cut
-        order = {part.name: k for k, part in enumerate(case.parts)}
-        starts = [
-            RoutineStep((c, runner.nonconvex, k, ranks), own_bodies) for k, c in enumerate(cases)
-        ]
-        del case, cut, cases
-        numbers, shared = _numbered(pool.run(starts), order)
-        if None in (rows := pool.run([RoutineStep((numbers, shared))] * ranks)):
-            return None
+        with progress_bar(runner.method.name, runner.settings.tol, runner.progress) as show:
+            answers = pool.run([Task(part.solve, ranks) for part in parts], show)
         with PauseGC():
-            layout = _layout(rows, names, agent_rank, graph, topology)
-        pool.run([RoutineStep(layout)] * ranks)
-        slot_rank = agent_rank[layout.routes.slot_agent]
-        del rows, layout
-        settings = replace(settings, time_spent=time.perf_counter() - started)
-        with progress_bar(runner.method.name, settings.tol, runner.progress) as show:
-            outcomes = pool.run([RoutineStep((method, settings))] * ranks, show)
-        whole = replace(combined(outcomes), price=np.empty(len(slot_rank)))
-        for rank, outcome in enumerate(outcomes):
-            whole.price[slot_rank == rank] = outcome.price
-        with PauseGC():
-            answers = pool.run([RoutineStep(whole)] * ranks)
-            solution = joined(answers, order, list(numbers))
-    if any(answer.solution.status == Status.RELAXED for answer in answers):
-        solution = reviewed_whole(solution, system.build())
-    solution.seconds = time.perf_counter() - started
-    return runner.advised(solution, whole)
+            return None if None in answers else joined(answers, parts[0].order, started)
 
 
-def _numbered(
-    firsts: Sequence[Mapping[Cell, tuple[bool, str]]], order: Mapping[str, int]
-) -> tuple[dict[Cell, int], set[Cell]]:
-    """Each balance's row in the whole model, and the balances of several ranks."""
-    found = [((last, order[name]), c) for each in firsts for c, (last, name) in each.items()]
-    counts = Counter(cell for _, cell in sorted(found, key=lambda pair: pair[0]))
-    return {cell: k for k, cell in enumerate(counts)}, {c for c, n in counts.items() if n > 1}
-
-
-def _layout(
-    parts: Sequence[Mapping[int, RowPart]],
-    names: list[str],
-    agent_rank: Array,
-    graph: nx.Graph,
-    topology: Topology,
-) -> PublicLayout:
-    """The one that the whole model has."""
-    members: dict[int, tuple[int, ...]] = defaultdict(tuple)
-    kinds: dict[Kind, int] = {}
-    count = max(max(each, default=0) for each in parts) + 1
-    sides, row_kind = np.zeros(count), np.zeros(count, int)
-    for row, part in sorted(item for each in parts for item in each.items()):
-        members[row] += part.members
-        sides[row] += part.side
-        row_kind[row] = kinds.setdefault(part.kind, len(kinds))
-    rows_of: dict[tuple[int, ...], list[int]] = defaultdict(list)
-    for row, agents in members.items():
-        rows_of[tuple(sorted(agents))].append(row)
-    routes = find_routes(graph, topology, rows_of)
-    return PublicLayout(
-        names=names,
-        agent_rank=agent_rank,
-        topology=topology,
-        routes=routes,
-        share=even_shares(routes, sides),
-        fixed_terms=np.zeros(len(routes.slot_row)),  # only the laws of networks fix variables
-        slot_kind=row_kind[routes.slot_row],
-        kind_count=len(kinds),
-        period_count=0,
-        is_convex=True,
+def _can_cut(system: System, runner: Runner) -> bool:
+    method, kinds = runner.method, set(map(type, system._records))
+    hooks = "choose", "arrange", "check"
+    return (
+        all(getattr(runner, f.name) is f.default for f in fields(runner) if f.name not in _KEYWORDS)
+        and all(getattr(type(method), hook) is getattr(Method, hook) for hook in hooks)
+        and not (method.needs_coordinator or method.needs_reliable_links and runner.settings.faults)
+        # The `build` of a user's class may reach into any block.
+        and all(issubclass(k, _RECORDS) and k.__module__.startswith("mesmodel.") for k in kinds)
+        and system.emission_cap is None
     )
+
+
+def _cut(case: CheckedCase, ranks: int, runner: Runner, started: float) -> list[Subcase]:
+    """Empty unless balances alone tie the ranks."""
+    layout, counts = case.layout, Counter(part.agent for part in case.parts)
+    if layout.dc or layout.ac or layout.gas or layout.heat:
+        return []
+    topology = Topology.of(graph := link_graph(list(case.agents), case.links, None))
+    work = np.array([1.0 + counts[agent] for agent in case.agents])
+    agent_rank = assign_ranks(topology, list(case.agents.values()), work, ranks)
+    of_agent = dict(zip(case.agents, agent_rank.tolist(), strict=True))
+    home = {part.name: of_agent[part.agent] for part in case.parts}
+    if len(set(home.values())) < ranks or any(home[r.load] != home[r.other] for r in case.ratios):
+        return []
+    # A node keeps a rank from pooling a carrier whose lines are all elsewhere.
+    ends = {line.carrier: line.from_ for line in case.lines}
+    nodes = {(body, c): Node(body, carrier=c) for c, body in ends.items()} | layout.nodes
+    rest = replace(case, layout=replace(layout, nodes=nodes), records=[])
+
+    def own(rank: int) -> CheckedCase:
+        units = [unit for unit in case.units if home[unit.name] == rank]
+        lines = [line for line in case.lines if home[line.name] == rank]
+        ratios = [ratio for ratio in case.ratios if home[ratio.load] == rank]
+        return replace(rest, units=units, lines=lines, ratios=ratios)
+
+    settings = replace(runner.settings, time_spent=time.perf_counter() - started)
+    order, method = {name: k for k, name in enumerate(home)}, packed(runner.method)
+    public = agent_rank, graph, topology, order, method, settings
+    return [Subcase(own(rank), rank, *public) for rank in range(ranks)]

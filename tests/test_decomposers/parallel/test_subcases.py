@@ -81,9 +81,9 @@ def district(bodies=4, periods=3, **keywords):
     return mesmodel.make_district(bodies, periods, **keywords)
 
 
-def paid_to_waste():
+def paid_to_waste(price=-5):
     """Its battery would charge and discharge at once."""
-    wind = Generator("wind", body="a", carrier="power", max=30, cost_lin=-5)
+    wind = Generator("wind", body="a", carrier="power", max=30, cost_lin=price)
     limits = {"charge_max": 5, "discharge_max": 5, "energy_max": 1, "charge_efficiency": 0.8}
     return pair(wind, Storage("battery", body="a", carrier="power", **limits))
 
@@ -127,6 +127,16 @@ def test_what_needs_the_whole_model_builds_it_once(system, keywords, builds):
     assert_same(decomposers.solve(system(), **keywords), shared)
 
 
+def test_a_rank_moves_its_own_units_to_a_schedule_that_they_can_run(builds):
+    shared = decomposers.solve(paid_to_waste(price=0), workers=2)
+    assert shared.status == "converged" and not builds
+    assert any("schedule was changed" in warning for warning in shared.warnings)
+    both = shared.table("charge") * shared.table("discharge")
+    assert both.abs().max(axis=None) < 1e-3
+    assert shared.dispatch.sum(axis=1).abs().max() < 1e-3
+    assert shared.objective == pytest.approx(decomposers.solve(paid_to_waste(0)).objective)
+
+
 def test_the_answer_is_saved_and_goes_into_a_model(tmp_path):
     solution, model = decomposers.solve(system := district(), workers=2), system.build()
     assert_close(mesmodel.load_solution(solution.save(tmp_path / "out")).prices, solution.prices)
@@ -134,7 +144,9 @@ def test_the_answer_is_saved_and_goes_into_a_model(tmp_path):
     assert model.total_cost() == pytest.approx(solution.objective)
     alone = decomposers.solve(model)
     assert_close(alone.price_spread(model.balance), solution.price_spread(model.balance))
-    assert_close(alone.table("charge"), solution.table("charge"))
+    assert_close(
+        alone.table("charge").sort_index(axis=1), solution.table("charge").sort_index(axis=1)
+    )
 
 
 @long
