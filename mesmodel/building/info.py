@@ -67,7 +67,7 @@ def uncertainty_of(model: BlockData) -> Uncertainty | None:
 
 def info_of(model: BlockData) -> ModelInfo | None:
     """The case behind a model, or None for a Pyomo model written without `System`."""
-    info = getattr(model, "case_info", None)
+    info = getattr(model, "__dict__", {}).get("case_info")  # a block is slow to miss an attribute
     return info if isinstance(info, ModelInfo) else None
 
 

@@ -255,6 +255,4 @@ def members(indexed: pyo.Var | pyo.Expression | pyo.Param) -> Mapping[Any, Entry
 
 def values_of(indexed: pyo.Var | pyo.Expression) -> np.ndarray:
     """The values of a solved variable or expression, and 0 for what was in no constraint."""
-    if indexed.ctype is pyo.Var:
-        return np.array([each.value or 0.0 for each in indexed.values()])
     return np.array([pyo.value(each, exception=False) or 0.0 for each in indexed.values()])

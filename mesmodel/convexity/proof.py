@@ -53,8 +53,7 @@ class ConvexityFindings(NamedTuple):
 def examine(program: Program) -> ConvexityFindings:
     box = variable_box(program)
     unproved: dict[int, None] = {}
-    # Convex under an upper bound, concave over a lower one.
-    for sign in (1.0, -1.0) if program.row_terms else (1.0,):
+    for sign in (1.0, -1.0) if program.row_terms else (1.0,):  # -1: concave over a lower bound
         hessians = _Hessians(program, box, sign)
         hessians.keep(hessians.unproved(cells=1))
         if hessians.open.any():

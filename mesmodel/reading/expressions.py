@@ -2,6 +2,7 @@
 
 `generate_standard_repn` would do the first two, but it multiplies squares of sums out, which
 hides whose cost they are, and it returns the rest as one expression to be walked again.
+Loops over a whole model read a variable's slots, such as `_fixed`: its properties are far slower.
 """
 
 from __future__ import annotations
@@ -446,9 +447,7 @@ def _is_plain(node: Node) -> bool:
 
 
 def _is_power_of_plain(base: Node, exponent: Node) -> bool:
-    if type(exponent) not in native_numeric_types or exponent in (0, 1):
-        return False
-    return _is_plain(base)
+    return type(exponent) in native_numeric_types and exponent not in (0, 1) and _is_plain(base)
 
 
 def _surely_varies(node: Node) -> bool:
