@@ -268,7 +268,11 @@ class System:
         `prorate` cuts them to the window's share of the hours. A storage keeps its
         `energy_final` only where the window ends with the horizon, or with `keep_final`.
         """
-        case = checks.check(self)
+        return self._window(checks.check(self), start, stop, keep_final, prorate)
+
+    def _window(
+        self, case: checks.CheckedCase, start: int, stop: int, keep_final: bool, prorate: bool
+    ) -> Self:
         horizon = case.horizon
         if horizon.calendar:
             found = "A window needs periods that follow one another, and typical days do not"

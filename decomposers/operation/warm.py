@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,25 +22,32 @@ Key = tuple[str, int]  # a name without its period, and the period
 
 def keys_of(members: Sequence[Any]) -> list[Key]:
     """Keys for the variables or constraints of a built model. Time is the last index."""
-    families: dict[int, tuple[str, bool]] = {}
-    keys = []
+    known: dict[int, Key] = {}
     for member in members:
-        family = member.parent_component()
-        if id(family) not in families:
-            families[id(family)] = family.name, _is_timed(family)
-        name, timed = families[id(family)]
-        index = member.index()
-        *rest, last = index if isinstance(index, tuple) else (index,)
-        keys.append((f"{name}{rest}", int(last)) if timed else (f"{name}[{index!r}]", UNTIMED))
-    return keys
+        if id(member) not in known:
+            known.update((id(each), key) for each, key in keyed(member.parent_component()))
+    return [known[id(member)] for member in members]
 
 
-def _is_timed(family: Any) -> bool:
-    if isinstance(family, pyo.ConstraintList | pyo.VarList):
-        return False
-    periods = range(len(family.model().periods))
-    lasts = (index[-1] if isinstance(index, tuple) else index for index in family)
-    return all(isinstance(last, int | np.integer) and int(last) in periods for last in lasts)
+def keyed(family: Any) -> Iterator[tuple[Any, Key]]:
+    """Each member with its key. Asking each one for its index takes many times as long."""
+    if family.is_reference():  # its members have the keys of their own families
+        return zip(members := list(family.values()), keys_of(members), strict=True)
+    name, indices = family.name, list(family._data)
+    rests, lasts = [()] * len(indices), indices
+    if family.dim() != 1:
+        split = [index if isinstance(index, tuple) else (index,) for index in indices]
+        rests, lasts = [index[:-1] for index in split], [index[-1] for index in split]
+    if (
+        not isinstance(family, pyo.ConstraintList | pyo.VarList)
+        and all(issubclass(kind, int | np.integer) for kind in set(map(type, lasts)))
+        and 0 <= min(lasts, default=0) <= max(lasts, default=0) < len(family.model().periods)
+    ):
+        names = {rest: f"{name}{list(rest)}" for rest in set(rests)}
+        keys: Iterator[Key] = zip(map(names.__getitem__, rests), map(int, lasts), strict=True)
+    else:
+        keys = ((f"{name}[{index!r}]", UNTIMED) for index in indices)
+    return zip(family._data.values(), keys, strict=True)
 
 
 def addresses(keys: Sequence[Key]) -> pd.MultiIndex:

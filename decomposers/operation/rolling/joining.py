@@ -24,11 +24,11 @@ from decomposers.operation.succession import (
     joined_trajectory,
     joined_warnings,
 )
-from decomposers.operation.warm import UNTIMED, Key, keys_of
+from decomposers.operation.warm import UNTIMED, Key, keyed, keys_of
 from mesmodel.building.extensions import extended
 from mesmodel.reading.compiler import Compiled, compile_model
 from mesmodel.reading.convexity import judge_convexity
-from mesmodel.reading.evaluation import number
+from mesmodel.reading.evaluation import numbers
 from mesmodel.results.assemble import make_solution
 from mesmodel.results.balances import find_balances
 from mesmodel.results.solution import Solution
@@ -84,16 +84,16 @@ class KeptWindow:
         """The last of its `runs` is the answer. The effort of all of them counts."""
         solution = runs[-1]
 
-        def kept(kind: type) -> list[tuple[Key, Any]]:
-            members = list(model.component_data_objects(kind, active=True))
-            pairs = zip(keys_of(members), members, strict=True)
-            return [((name, start + t), m) for (name, t), m in pairs if 0 <= t < stop - start]
+        def kept(kind: type) -> dict[Key, Any]:
+            families = model.component_objects(kind, active=True)
+            pairs = (pair for family in families for pair in keyed(family))
+            return {(name, start + t): m for m, (name, t) in pairs if 0 <= t < stop - start}
 
-        values = {key: variable.value for key, variable in kept(pyo.Var)}
-        prices = {
-            key: (solution.price_of(row), solution.price_spread(row))
-            for key, row in kept(pyo.Constraint)
-        }
+        values = {key: variable.value for key, variable in kept(pyo.Var).items()}
+        found = solution._numbers
+        pairs = zip(found.prices.tolist(), found.spreads.tolist(), strict=True)
+        by_id = dict(zip(map(id, found.constraints.members), pairs, strict=True))
+        prices = {key: by_id[id(row)] for key, row in kept(pyo.Constraint).items() if row.active}
         dispatch = solution.dispatch.iloc[: stop - start].reset_index(drop=True)
         counts = ["seconds", *(() if solution.rounds is None else _COUNTS)]
         effort: dict[str, Any] = {name: sum(getattr(run, name) for run in runs) for name in counts}
@@ -128,7 +128,8 @@ def join(
         status = Status.FEASIBLE
     else:
         status = Status.OPTIMAL if last.rounds is None else Status.CONVERGED
-    prices, spreads = _prices(compiled, windows) * compiled.row_scales()
+    row_keys = keys_of(compiled.constraints)
+    prices, spreads = _prices(row_keys, windows) * compiled.row_scales()
     joined = make_solution(
         compiled,
         compiled.read(),
@@ -142,7 +143,7 @@ def join(
         reschedule=False,  # which would see further ahead than any window did
     )
     joined.interrupted, joined.bound = last.interrupted, None
-    violation, breach = _worst_violation(compiled, noise)
+    violation, breach = _worst_violation(compiled, row_keys, noise)
     if violation > _MOST_VIOLATION and joined.status in ANSWERED:
         joined.warnings.insert(0, f"The joined schedule is not feasible as a whole: {breach}.")
         joined.status = Status.RELAXED
@@ -167,10 +168,9 @@ def _table(windows: Sequence[KeptWindow], labels: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(rows).dropna(axis="columns").rename_axis("window")
 
 
-def _prices(compiled: Compiled, windows: Sequence[KeptWindow]) -> Array:
+def _prices(keys: Sequence[Key], windows: Sequence[KeptWindow]) -> Array:
     """Prices and spreads. A constraint that spans the windows has none."""
     known = {key: pair for window in windows for key, pair in window.prices.items()}
-    keys = keys_of(compiled.constraints)
     pairs = [known.get(key, (np.nan if key[1] == UNTIMED else 0.0,) * 2) for key in keys]
     return np.array(pairs).reshape(-1, 2).T
 
@@ -185,18 +185,18 @@ def _load_values(
     return variables, list(compress(variables, np.isnan(x)))
 
 
-def _worst_violation(compiled: Compiled, noise: float) -> tuple[float, str]:
+def _worst_violation(compiled: Compiled, keys: Sequence[Key], noise: float) -> tuple[float, str]:
     """Evaluated by Pyomo, and relative to the largest term that the constraint ever has."""
     rows, program = compiled.constraints, compiled.program
     if not rows:
         return 0.0, ""
-    sides = (row.to_bounded_expression(True) for row in rows)
-    lower, value, upper = np.array([(lo, number(body), up) for lo, body, up in sides], float).T
+    lows, bodies, highs = zip(*(row.to_bounded_expression(True) for row in rows), strict=True)
+    lower, value, upper = np.array(lows, float), numbers(bodies), np.array(highs, float)
     excess = np.abs(value - np.fmin(np.fmax(value, lower), upper))  # a missing bound is NaN
     excess[compiled.auxiliary_rows] = 0.0
     terms = abs(program.jacobian(x := compiled.read()) * x).max(axis=1).toarray().ravel()
     terms = np.maximum(terms * compiled.row_scales(), np.abs(value))
-    size = pd.Series(terms).groupby([name for name, _ in keys_of(rows)]).transform("max").to_numpy()
+    size = pd.Series(terms).groupby([name for name, _ in keys]).transform("max").to_numpy()
     size = np.maximum(size, _LEAST_SIZE * size[find_balances(compiled).rows].max(initial=0.0))
     with np.errstate(all="ignore"):
         relative = np.nan_to_num(np.where(excess <= noise, 0.0, excess / size), nan=np.inf)

@@ -19,6 +19,7 @@ from decomposers.operation.rolling.joining import KeptWindow, RollingSolution, j
 from decomposers.operation.rolling.stages import Stages
 from decomposers.operation.rolling.windows import (
     Span,
+    States,
     cut,
     shifted,
     spans,
@@ -66,7 +67,8 @@ class WindowSequence:
     ) -> None:
         self.done: list[KeptWindow] = []
         self.was_short_sighted = False  # a window was infeasible, and the case need not be
-        case = checks.check(system)
+        self._checked = lru_cache(1)(checks.check)  # a forecast or an event makes another system
+        case = self._checked(system)
         checks.raise_faults(list(whole_horizon_faults(case)))
         count, window, keep = len(case.horizon), settings.window, settings.keep
         self._is_foreseen = forecast is None and not events
@@ -102,10 +104,11 @@ class WindowSequence:
 
     @cached_property
     def _first_model(self) -> pyo.ConcreteModel:
-        settings = self._settings
-        stop = min(settings.window, len(self._horizon))
-        first = cut(self._system, Span(0, stop, stop, 0), {}, settings.hold_final)
-        return built(first, settings.extend)
+        stop = min(self._settings.window, len(self._horizon))
+        return built(self._cut(self._system, Span(0, stop, stop, 0), {}), self._settings.extend)
+
+    def _cut(self, system: System, span: Span, states: States) -> System:
+        return cut(system, self._checked(system), span, states, self._settings.hold_final)
 
     def solve(self, progress: bool | None) -> None:
         folder, solver = self._folder, self._solver
@@ -150,7 +153,7 @@ class WindowSequence:
 
         try:
             known, out = self._stages.known_at(span.start, forecast)
-            model = model_of(window := cut(known, span, states, self._settings.hold_final))
+            model = model_of(window := self._cut(known, span, states))
         except CaseError as error:
             if not forecast:
                 raise

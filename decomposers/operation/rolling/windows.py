@@ -44,9 +44,11 @@ def spans(
             yield Span(start, kept, stop, planned)
 
 
-def cut(system: System, span: Span, states: States, hold_final: bool) -> System:
+def cut(
+    system: System, case: checks.CheckedCase, span: Span, states: States, hold_final: bool
+) -> System:
     """A window that starts in these states, and leaves enough for those after it."""
-    case, part_of = checks.check(system), system.window(span.start, span.stop, prorate=True)
+    part_of = system._window(case, span.start, span.stop, keep_final=False, prorate=True)
     window = Window(case.horizon, span.start, span.stop)
     for part in case.parts:
         state = states.get(part.name, {})
