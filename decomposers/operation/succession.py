@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -13,7 +14,8 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from decomposers.decomposition.model import Decomposition
-from decomposers.operation.warm import Addresses, WarmStart
+from decomposers.method import Method
+from decomposers.operation.warm import Addresses, Key, WarmStart
 from decomposers.runner import Runner
 from decomposers.runtime.progress import Draw
 from mesmodel import reference
@@ -66,6 +68,14 @@ class RunFacts:
 Runs = Sequence[Solution | RunFacts | None]
 
 
+class Slice(NamedTuple):
+    """Some periods of a longer model. The keys count them from the first."""
+
+    decomposition: Decomposition
+    variable_keys: list[Key]
+    row_keys: list[Key]
+
+
 @dataclass
 class AgentsMemory:
     """All that one run hands to the next."""
@@ -86,14 +96,25 @@ class Succession:
         """Why `auto` took the method that it did."""
         return self._runner.choice
 
+    @property
+    def takes_slices(self) -> bool:
+        """Whether a run needs nothing of the Pyomo model."""
+        runner = self._runner
+        return type(runner.method).arrange is Method.arrange and not (
+            runner.record or runner.scales
+        )
+
     def settle(self, model: pyo.ConcreteModel) -> Decomposition:
         """Fix the areas and the method of all runs by this model."""
         self._runner, decomposition = self._runner.prepare(model)
         return decomposition
 
+    def split(self, model: pyo.ConcreteModel) -> Decomposition:
+        return self._runner.prepare(model)[1]
+
     def solve(
         self,
-        model: pyo.ConcreteModel,
+        model: pyo.ConcreteModel | Slice,
         title: str,
         *,
         graph: nx.Graph | None = None,
@@ -103,8 +124,12 @@ class Succession:
     ) -> Solution:
         """Run, at most `until` that round. Period t starts from the last model's `periods[t]`."""
         started, memory, last = time.perf_counter(), self.memory, self.memory.start
-        runner, decomposition = self._runner.prepare(model, graph)
-        self._runner, layout = runner, Addresses.of(decomposition)
+        if isinstance(model, Slice):
+            decomposition, layout = model.decomposition, Addresses.of(*model)
+        else:
+            self._runner, decomposition = self._runner.prepare(model, graph)
+            layout = Addresses.of(decomposition)
+        runner = self._runner
         if progress is not None:
             runner = replace(runner, progress=progress)
         start = last.start_for(layout, periods) if last else None
@@ -178,14 +203,15 @@ def joined_warnings(noun: str, solutions: Runs) -> list[str]:
     ]
 
 
-def why_infeasible(model: pyo.ConcreteModel, failed: Solution) -> str:
+def why_infeasible(model: pyo.ConcreteModel, failed: Solution | None) -> str:
     """Ipopt's reason, if the model of a failed run has no answer. The agents never hear it."""
     try:
-        reference.solve(model, nonconvex=failed._is_local)
+        reference.solve(model, nonconvex=bool(failed and failed._is_local))
     except InfeasibleError as error:
         return str(error)
     except MesmodelError:
         pass
     finally:
-        failed.load_into(model)
+        if failed:
+            failed.load_into(model)
     return ""

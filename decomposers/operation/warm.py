@@ -59,9 +59,10 @@ def looked_up(
 ) -> Array:
     """The values at the wanted addresses, or NaN. Period t takes that of the known `periods[t]`."""
     if periods is not None:
-        levels = [wanted.get_level_values(k) for k in range(wanted.nlevels)]
-        levels[1] = np.append(periods, UNTIMED)[levels[1].to_numpy()]
-        wanted = pd.MultiIndex.from_arrays(levels)
+        levels, codes = list(wanted.levels), list(wanted.codes)
+        levels[1], places = np.unique(np.append(periods, UNTIMED)[levels[1]], return_inverse=True)
+        codes[1] = places[codes[1]]
+        wanted = pd.MultiIndex(levels, codes, verify_integrity=False)
     return np.append(values, np.nan)[known.get_indexer(wanted)]
 
 
@@ -74,34 +75,33 @@ class Addresses:
     arcs: pd.MultiIndex
 
     @classmethod
-    def of(cls, decomposition: Decomposition) -> Addresses:
-        layout = _Layout(decomposition)
+    def of(cls, decomposition: Decomposition, *keys: Sequence[Key]) -> Addresses:
+        """`keys` are those of its variables and of its constraints, if they are known."""
+        members = decomposition.compiled.variables, decomposition.compiled.constraints
+        layout = _Layout(decomposition, *(keys or map(keys_of, members)))
         return cls(layout.variables, layout.slots, layout.arcs)
 
 
 class _Layout:
     """Works the addresses out, also for the copies and slacks that the split added."""
 
-    def __init__(self, decomposition: Decomposition) -> None:
-        compiled, lifted, routes = (
-            decomposition.compiled,
-            decomposition.lifted,
-            decomposition.routes,
+    def __init__(
+        self, decomposition: Decomposition, variable_keys: Sequence[Key], row_keys: Sequence[Key]
+    ) -> None:
+        def with_agent(index: pd.MultiIndex, agent: Array) -> pd.MultiIndex:
+            levels, codes = [*index.levels, decomposition.names], [*index.codes, agent]
+            return pd.MultiIndex(levels, codes, verify_integrity=False)
+
+        self.decomposition, self._variables, self._rows = decomposition, variable_keys, row_keys
+        routes, added = decomposition.routes, range(decomposition.lifted.program.size)
+        self.variables = addresses(
+            [*variable_keys, *map(self._variable, added[len(variable_keys) :])]
         )
-        self.decomposition = decomposition
-        self._variables, self._rows = keys_of(compiled.variables), keys_of(compiled.constraints)
-        self.variables = addresses([self._variable(k) for k in range(lifted.program.size)])
         rows, place = np.unique(routes.slot_row, return_inverse=True)
         by_slot = addresses([self._row(row) for row in rows.tolist()])[place]
-        names = np.array(decomposition.names, object)
-        levels = [
-            by_slot.get_level_values(0),
-            by_slot.get_level_values(1),
-            names[routes.slot_agent],
-        ]
-        self.slots = pd.MultiIndex.from_arrays(levels)
-        far = names[decomposition.topology.target[routes.arc_link]]
-        self.arcs = pd.MultiIndex.from_arrays([*(level[routes.arc_slot] for level in levels), far])
+        self.slots = with_agent(by_slot, routes.slot_agent)
+        far = decomposition.topology.target[routes.arc_link]
+        self.arcs = with_agent(self.slots[routes.arc_slot], far)
 
     def _variable(self, column: int) -> Key:
         if column < len(self._variables):

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from itertools import compress
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,11 @@ from pyomo.core.base.var import VarData
 from decomposers.operation.rolling.completing import complete
 from decomposers.operation.rolling.outages import take_out
 from decomposers.operation.rolling.pipes import PipeStart
+from decomposers.operation.rolling.slicing import Slicer
 from decomposers.operation.succession import (
     Extension,
     RunFacts,
+    Slice,
     joined_history,
     joined_trajectory,
     joined_warnings,
@@ -76,25 +78,31 @@ class KeptWindow:
     prices: dict[Key, tuple[float, float]]  # of each constraint, with the agents' spread
     states: dict[str, Mapping[str, Any]] = field(default_factory=dict)  # that it leaves
     pipes: dict[str, PipeStart] = field(default_factory=dict)  # how they began the run
+    may_slice: bool = True  # the windows after it
 
     @classmethod
     def of(
-        cls, model: pyo.ConcreteModel, runs: Sequence[Solution], start: int, stop: int
+        cls, model: pyo.ConcreteModel | Slice, runs: Sequence[Solution], start: int, stop: int
     ) -> KeptWindow:
         """The last of its `runs` is the answer. The effort of all of them counts."""
-        solution = runs[-1]
+        solution, found = runs[-1], runs[-1]._numbers
 
-        def kept(kind: type) -> dict[Key, Any]:
-            families = model.component_objects(kind, active=True)
-            pairs = (pair for family in families for pair in keyed(family))
-            return {(name, start + t): m for m, (name, t) in pairs if 0 <= t < stop - start}
+        def kept(pairs: Iterable[tuple[Any, Key]]) -> dict[Key, Any]:
+            return {(name, start + t): each for each, (name, t) in pairs if 0 <= t < stop - start}
 
-        values = {key: variable.value for key, variable in kept(pyo.Var).items()}
-        found = solution._numbers
+        def members(block: pyo.Block, kind: type) -> dict[Key, Any]:
+            return kept(chain.from_iterable(map(keyed, block.component_objects(kind, active=True))))
+
         pairs = zip(found.prices.tolist(), found.spreads.tolist(), strict=True)
-        by_id = dict(zip(map(id, found.constraints.members), pairs, strict=True))
-        prices = {key: by_id[id(row)] for key, row in kept(pyo.Constraint).items() if row.active}
-        dispatch = solution.dispatch.iloc[: stop - start].reset_index(drop=True)
+        if isinstance(model, Slice):
+            values = kept(zip(found.values.tolist(), model.variable_keys, strict=True))
+            prices = kept(zip(pairs, model.row_keys, strict=True))
+        else:
+            values = {key: variable.value for key, variable in members(model, pyo.Var).items()}
+            by_id = dict(zip(map(id, found.constraints.members), pairs, strict=True))
+            rows = members(model, pyo.Constraint)
+            prices = {key: by_id[id(row)] for key, row in rows.items() if row.active}
+        dispatch = solution.dispatch.reset_index(drop=True).reindex(range(stop - start))
         counts = ["seconds", *(() if solution.rounds is None else _COUNTS)]
         effort: dict[str, Any] = {name: sum(getattr(run, name) for run in runs) for name in counts}
         return cls(start, stop, replace(RunFacts.of(solution), **effort), dispatch, values, prices)
@@ -108,18 +116,24 @@ def join(
     started: float,
     nonconvex: bool,
     noise: float = 0.0,
+    slicer: Slicer | None = None,
 ) -> RollingSolution:
-    """A constraint that is missed by no more than `noise` holds, however little flows."""
-    model = system.build()
+    """A constraint that is missed by no more than `noise` holds, however little flows.
+
+    A `slicer` has the whole model already.
+    """
+    model = slicer.whole.compiled.model if slicer else system.build()
     built = ComponentSet(model.component_objects(pyo.Var))
     extended(model, extend)
     values = {key: value for window in windows for key, value in window.values.items()}
     for name, is_out in outages.items():
         take_out(model.case_info.components[name], model.unit[name], is_out, values)
-    compiled, last = compile_model(model), windows[-1].run
+    compiled, last = slicer.whole.compiled if slicer else compile_model(model), windows[-1].run
+    members = compiled.variables, compiled.constraints
+    keys, row_keys = (slicer.variable_keys, slicer.row_keys) if slicer else map(keys_of, members)
     solutions = [window.run for window in windows]
     dispatch = pd.concat([window.dispatch for window in windows])
-    warnings = complete(model, *_load_values(compiled, values), built, dispatch, nonconvex)
+    warnings = complete(model, *_load_values(compiled, keys, values), built, dispatch, nonconvex)
     warnings += joined_warnings("window", solutions)
     if last.status not in ANSWERED:
         cut_short = f"The schedule ends with window {len(windows) - 1}, which did not converge."
@@ -128,7 +142,6 @@ def join(
         status = Status.FEASIBLE
     else:
         status = Status.OPTIMAL if last.rounds is None else Status.CONVERGED
-    row_keys = keys_of(compiled.constraints)
     prices, spreads = _prices(row_keys, windows) * compiled.row_scales()
     joined = make_solution(
         compiled,
@@ -136,7 +149,7 @@ def join(
         compiled.sense * prices,
         status=status,
         method=last.method,
-        convexity=judge_convexity(compiled, nonconvex),
+        convexity=slicer.whole.convexity if slicer else judge_convexity(compiled, nonconvex),
         started=started,
         warnings=warnings,
         agent_prices=(0 * spreads, spreads),
@@ -176,10 +189,10 @@ def _prices(keys: Sequence[Key], windows: Sequence[KeptWindow]) -> Array:
 
 
 def _load_values(
-    compiled: Compiled, known: Mapping[Key, float]
+    compiled: Compiled, keys: Sequence[Key], known: Mapping[Key, float]
 ) -> tuple[list[VarData], list[VarData]]:
     """Put the windows' values into the whole model. Returns its variables, and those in none."""
-    x = np.array([known.get(key) for key in keys_of(compiled.variables)], float)
+    x = np.array([known.get(key) for key in keys], float)
     compiled.load(np.where(np.isnan(x), compiled.program.inner_point(), x))
     variables = list(compress(compiled.variables, ~compiled.auxiliary_columns))
     return variables, list(compress(variables, np.isnan(x)))

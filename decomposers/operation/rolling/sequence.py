@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 import pyomo.environ as pyo
 
@@ -16,6 +17,7 @@ from decomposers.operation.rolling.central import Central
 from decomposers.operation.rolling.checkpoints import CheckpointFolder, SavedWindow, equations
 from decomposers.operation.rolling.forecasts import ForecastLike, Forecasts
 from decomposers.operation.rolling.joining import KeptWindow, RollingSolution, join
+from decomposers.operation.rolling.slicing import Slicer
 from decomposers.operation.rolling.stages import Stages
 from decomposers.operation.rolling.windows import (
     Span,
@@ -32,7 +34,7 @@ from decomposers.runtime.progress import Draw, steps_bar
 from mesmodel.building import checks
 from mesmodel.building.timeline import profile_names
 from mesmodel.diagnosis import explain_infeasibility
-from mesmodel.errors import CaseError, InfeasibleError
+from mesmodel.errors import CaseError, InfeasibleError, MesmodelError
 from mesmodel.results.solution import Solution
 from mesmodel.statuses import ANSWERED
 from mesmodel.support.arrays import Array
@@ -120,13 +122,54 @@ class WindowSequence:
                     self.done.append(saved.kept)
                     solver.memory = saved.memory
                     continue
-                self.done.append(kept := self._solved(span, forecast, draw))
+                may_slice = not self.done or self.done[-1].may_slice
+                kept, may_slice = self._sliced(span, draw) if may_slice else (None, False)
+                kept = kept or replace(self._solved(span, forecast, draw), may_slice=may_slice)
+                self.done.append(kept)
                 if kept.run.status not in ANSWERED:
                     return
                 if folder and not kept.run.interrupted:
                     folder.write(number, forecast, SavedWindow(kept, solver.memory))
                 if solver.interrupted:
                     raise KeyboardInterrupt
+
+    @cached_property
+    def _slicer(self) -> Slicer | None:
+        try:
+            return Slicer(cast(Succession, self._solver).split(self._system.build()))
+        except MesmodelError:  # the window in which it fails says why
+            return None
+
+    def _sliced(self, span: Span, draw: Draw | bool) -> tuple[KeptWindow | None, bool]:
+        """The window, if a slice of the whole answers it, and whether later ones may be sliced.
+
+        The first window is always built, since it settles the method and the pipes' starts.
+        """
+        solver, settings, last = self._solver, self._settings, self.done[-1] if self.done else None
+        is_plain = self._is_foreseen and solver.takes_slices and not settings.extend
+        if not (is_plain and last and not last.pipes and (slicer := self._slicer)):
+            return None, True
+        if not slicer.is_exact:
+            return None, False
+        memory, title = copy(solver.memory), f"window from {self._horizon.labels[span.start]}"
+        try:
+            if not (part := slicer.slice(span, last.values, last.states, settings.hold_final)):
+                return None, True
+            run = solver.solve(part, title, periods=self._like(span), progress=draw)
+        except InfeasibleError:
+            return None, False
+        if run.status not in ANSWERED:
+            window = self._cut(self._system, span, last.states)
+            if not solver.interrupted and (reason := why_infeasible(window.build(), None)):
+                raise self._explained(span, InfeasibleError(reason), False)
+            return KeptWindow.of(part, [run], span.start, span.stop), False
+        if slicer.needs_review(span):  # which takes the window's own model
+            solver.memory = memory
+            return None, False
+        kept = KeptWindow.of(part, [run], span.start, span.end)
+        if span.end < len(self._horizon):
+            kept.states.update(states_after(slicer.whole.compiled.model, span.end - 1, {}, []))
+        return kept, True
 
     def _solved(self, span: Span, forecast: Mapping[Any, Array], draw: Draw | bool) -> KeptWindow:
         labels, solver = self._horizon.labels, self._solver
@@ -208,7 +251,8 @@ class WindowSequence:
         covered = pipes.started(covered, starts := self.done[-1].pipes)
         outages = {name: is_out[:stop] for name, is_out in stages.outages.items()}
         extend = self._settings.extend
-        solution = join(covered, outages, extend, self.done, started, nonconvex, noise)
+        slicer = vars(self).get("_slicer") if stop == count else None
+        solution = join(covered, outages, extend, self.done, started, nonconvex, noise, slicer)
         notes = [note for event in stages.events for note in event.warnings]
         notes += self._forecasts.warnings if self._forecasts else []
         if self._folder and (read := self._folder.read_count):
