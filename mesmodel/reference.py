@@ -67,7 +67,7 @@ def solve(
 ) -> Solution:
     """Solve a Pyomo model with Ipopt, and load the answer into it.
 
-    `backend` is "cyipopt" or "casadi"; by default the first where it is installed.
+    `backend` is "cyipopt" or "casadi"; by default the one that is faster at the model's size.
     For a linear model it may be "highs", which is faster on large ones. `options` go to that
     solver, which sees the model scaled to sizes near one. A model with no optimum raises
     `InfeasibleError` or `UnboundedError` with the reason, and keeps its values.
@@ -235,7 +235,8 @@ def _relaxed_bound(model: pyo.Block, backend: str | None) -> float | None:
             compiled = compile_model(model)
             if check_convexity(compiled):
                 return None
-            return compiled.sense * compiled.program.cost(_optimum(compiled, backend, None)[0].x)
+            found = _optimum(compiled, backend, None, is_for_cost=True)[0]
+            return compiled.sense * compiled.program.cost(found.x)
         except (UnsupportedModelError, UnboundedError, SolverError):
             return None
 
@@ -245,13 +246,17 @@ def _optimum(
     backend: str | None,
     options: Mapping[str, Any] | None,
     start: Array | None = None,
+    is_for_cost: bool = False,
 ) -> tuple[Result, list[str]]:
-    """Ipopt's checked answer and presolve's warnings, or else the error that says why not."""
+    """Ipopt's checked answer and presolve's warnings, or else the error that says why not.
+
+    Where only its cost is kept, a price that is zero but for noise is measured against all others.
+    """
     steps: list[PresolveStep] = [RelaxFixedValues(compiled.fixed_terms, backend=backend)]
     compiled = replace(compiled, program=(program := steps[0].apply(compiled.program)))
     refuse_unbounded(compiled, backend)
     owners = [id(variable.parent_component()) for variable in compiled.variables]
-    families = np.unique(owners, return_inverse=True)[1]
+    families = np.unique(owners, return_inverse=True)[1] * (not is_for_cost)
     solving = partial(attempts, start=start, backend=backend, options=options, families=families)
     first = next(results := solving(program))
     steps.append(DropHeldRoots(first.x if first.outcome == Status.OPTIMAL else None))

@@ -37,14 +37,15 @@ def explain_failure(
 
     Only after the `last` attempt does a point that has run far count as a sign of no limit.
     """
+    solver = "HiGHS" if backend == "highs" else "Ipopt"
     if result.outcome == Status.STOPPED and seconds_left():
-        return SolverError(f"Ipopt stopped early: {result.message} Raise that limit in options.")
+        return SolverError(f"{solver} stopped early: {result.message} Raise that limit in options.")
     places = Places(compiled)
     causes = _causes(places, backend)
     if causes:
         return _infeasible(causes)
     if not seconds_left():
-        return SolverError(f"Ipopt stopped early: {result.message} Raise time_limit.")
+        return SolverError(f"{solver} stopped early: {result.message} Raise time_limit.")
     if causes is not None and last and (ray := diverging(compiled.program, result.x)).size:
         return _unbounded(places, ray)
     if causes is None and _is_local(compiled):
@@ -64,8 +65,8 @@ def explain_failure(
         )
     known = "It was not shown to be infeasible" if causes is None else "It is feasible"
     return SolverError(
-        f"Ipopt found no optimum of this model: {result.message} {known}. Look for a logarithm, "
-        "root or ratio whose argument can reach zero, and add a small constant to that argument."
+        f"{solver} found no optimum of this model: {result.message} {known}. Look for a "
+        "logarithm, root or ratio whose argument can reach zero, and add a small constant to it."
     )
 
 

@@ -1,8 +1,8 @@
-"""Ipopt on a `Program`: scaled, checked afterwards, and tried again with other settings."""
+"""Ipopt, or HiGHS in its place, on a `Program`: scaled, checked, and if need be tried again."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,12 +13,13 @@ from scipy import sparse
 from mesmodel.errors import CaseError
 from mesmodel.optimality.kkt import check_kkt
 from mesmodel.optimality.noise import check_rounded
-from mesmodel.optimality.refinement import refined, with_own_costs, without_offset_error
+from mesmodel.optimality.refinement import Solver, refined, with_own_costs, without_offset_error
 from mesmodel.program.cones import Cones, rounded_off
 from mesmodel.program.program import Program
 from mesmodel.program.scaling import Scaling, sizes_from_answer, sizes_from_data
 from mesmodel.program.tolerances import CANCELLATION, FEASIBILITY, INFINITE, ROUNDING
 from mesmodel.solvers.deadline import seconds_left
+from mesmodel.solvers.highs import run_highs
 from mesmodel.solvers.ipopt_backends import EXITS, Backend, Exit, Reply, find_backend
 from mesmodel.solvers.result import Result
 from mesmodel.statuses import Status
@@ -49,7 +50,6 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {
         **_NO_HUGE_BOUNDS,
         "mehrotra_algorithm": "yes",
-        "mumps_pivtol": 1e-10,  # linear costs end on tiny pivots, which are slow to put off
         "bound_mult_init_val": 1.0,
         "max_iter": 80,
         "least_square_init_primal": "no",
@@ -61,8 +61,7 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"mu_strategy": "monotone", "bound_relax_factor": 2e-8, "max_iter": 1000},
     {"mu_strategy": "monotone", "nlp_scaling_method": "gradient-based", "max_iter": 1000},
 )
-# Pressures that cost nothing leave tiny pivots, whose signs Ipopt would take for curvature.
-_CAREFUL_PIVOTS = {"mumps_pivtol": 1e-3}
+_HIGHS_PRESOLVE = ("choose", "off", "off")  # by attempt. It errs beside a big-M
 _AT_ODDS_WITH_MEHROTRA = {
     *("mu_strategy", "mu_oracle", "adaptive_mu_globalization", "corrector_type"),
     *("accept_every_trial_step", "hessian_approximation", "mehrotra_algorithm"),
@@ -73,6 +72,9 @@ _APEX_RADIUS = 1e-8  # of a cone's size
 _KEEP_START = dict.fromkeys(
     ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 1e-8
 )
+
+# One attempt on a scaled program from a start: its result, and whether that is worth a check.
+Run = Callable[[Program, Array], tuple[Result, bool]]
 
 
 def run_ipopt(
@@ -107,7 +109,8 @@ def attempts(
     `families` numbers the variables that may stand in for each other's size, by default all.
     With them, an answer must also be exact where large numbers cancel; see `offsets`.
     """
-    solver, options = find_backend(backend, options or {})
+    options, by_highs = dict(options or {}), backend == "highs"
+    ipopt = find_backend(None if by_highs else backend, program.size, options)
     count, program = program.row_count, program.with_domain()
     movable = program.lower < program.upper
     x = program.inner_point()
@@ -122,27 +125,26 @@ def attempts(
     else:
         if not live.all():
             program = program.restricted(np.arange(program.size), np.flatnonzero(live))
-        for result in _tries(program, start, solver, options, families):
+        runs = _highs_runs(options) if by_highs else _ipopt_runs(ipopt, program, options)
+        trying = partial(_try, program, start, partial(_solve_step, ipopt, program), options)
+        for result in _tries(trying, runs, replace(sizes_from_data(program), families=families)):
             prices = np.zeros(len(live))
             prices[live] = result.row_prices
             yield replace(result, row_prices=prices[:count])
 
 
 def _tries(
-    program: Program,
-    start: Array | None,
-    solver: Backend,
-    options: dict[str, Any],
-    families: Array | None,
+    trying: Callable[[Run, Scaling, bool], tuple[Result, Scaling | None]],
+    runs: list[Run],
+    sizes: Scaling,
 ) -> Iterator[Result]:
-    sizes = replace(sizes_from_data(program), families=families)
-    # Mehrotra's method takes full steps, which curved rows do not bear, and fixes other options.
-    bold = not (program.row_terms or program.domain or options.keys() & _AT_ODDS_WITH_MEHROTRA)
-    for attempt in _ATTEMPTS[0 if bold else 1 :]:
-        if "nlp_scaling_method" in attempt:  # in case the sizes are at fault
-            sizes = Scaling(np.ones(program.size), np.ones(program.row_count), 1.0, families)
+    for run in runs:
+        if run is runs[-1]:  # in case the sizes are at fault
+            sizes = Scaling(
+                np.ones_like(sizes.columns), np.ones_like(sizes.rows), 1.0, sizes.families
+            )
         for last in (False, False, True):  # the same settings, while each answer corrects the sizes
-            result, better = _try(program, sizes, start, solver, attempt, options, last)
+            result, better = trying(run, sizes, last)
             yield result
             if better is None:
                 break
@@ -151,42 +153,27 @@ def _tries(
 
 @np.errstate(all="ignore")  # Ipopt steps back from where a term is not finite
 def _try(
-    program: Program,
-    sizes: Scaling,
+    exact: Program,
     start: Array | None,
-    solver: Backend,
-    attempt: dict[str, Any],
+    solve_step: Solver,
     options: dict[str, Any],
+    run: Run,
+    sizes: Scaling,
     last: bool,
 ) -> tuple[Result, Scaling | None]:
-    """One run of Ipopt with its answer refined, or else better sizes for another."""
-    exact, cones, radii = program, Cones.of(program), _APEX_RADIUS * sizes.columns
+    """One run with its answer refined, or else better sizes for another."""
+    cones, radii = Cones.of(exact), _APEX_RADIUS * sizes.columns
     program = rounded_off(exact, radii)
     scaled = sizes.scaled(program)
-    # A line's rating may be far above its flow, and its cone would be relaxed by that size.
-    tight = {"bound_relax_factor": 1e-13} if len(program.states) else {}
-    pivots = _CAREFUL_PIVOTS if len(program.states) and program.row_terms else {}
-    settings = (
-        _SETTINGS | _structure(program) | tight | attempt | pivots | _with_tolerances(options)
+    found, is_worth_a_check = run(
+        scaled, _starting_point(scaled, None if start is None else start / sizes.columns)
     )
-    first = _starting_point(scaled, None if start is None else start / sizes.columns)
-    if scaled.domain:
-        settings = _KEEP_START | settings
-        scaled = _off_the_edges(scaled, settings["bound_relax_factor"])
-    status, point, multipliers = _with_freedom(solver, scaled, first, settings)
-    if status == "Invalid_Option":
-        raise CaseError(f"Ipopt cannot run with the options {options}. Change or remove them.")
-    x = cones.raised(program.defined_near(point * sizes.columns), radii)
-    prices = -multipliers * sizes.cost / sizes.rows
-    flag, message = EXITS.get(status, Exit()), status.replace("_", " ").capitalize() + "."
-    failure = Result(flag.outcome, message, x, prices)
-    if flag.limit in options or not (flag.is_worth_a_check or seconds_left()):
-        return replace(failure, outcome=Status.STOPPED), None
-    if flag.outcome == Status.UNBOUNDED and _drops_bounds(scaled, settings):
-        return replace(failure, outcome=Status.FAILED), None
-    if has_converged := flag.outcome == Status.INEXACT:
+    x = cones.raised(program.defined_near(found.x * sizes.columns), radii)
+    prices = found.row_prices * sizes.cost / sizes.rows
+    failure = Result(found.outcome, found.message, x, prices)
+    if has_converged := found.outcome == Status.INEXACT:
         failure = replace(failure, message="Its answer failed the check of optimality.")
-    if not (flag.is_worth_a_check and np.isfinite(program.cost(x) + prices.sum())):
+    if not (is_worth_a_check and np.isfinite(program.cost(x) + prices.sum())):
         return failure, None
 
     seen = sizes_from_answer(exact, x, sizes)
@@ -196,7 +183,6 @@ def _try(
         return failure, None
     if (seen.columns < sizes.columns / (1e4 if last else 50))[cones.axes].any():
         return failure, seen  # an apex was rounded off too widely
-    solve_step = partial(_solve_step, solver, pivots)
     if not check.passed:
         misled = (seen.columns < sizes.columns / 100).any() or seen.cost < sizes.cost / 100
         # Refining an unfinished point takes longer than solving again at the sizes that it shows.
@@ -210,15 +196,46 @@ def _try(
         final = with_own_costs(final, solve_step, tolerance)
     if final is None:
         return Result(Status.INEXACT, TOO_COARSE, x, prices), None
-    return Result(Status.OPTIMAL, message, final.point.x, final.point.prices), None
+    return Result(Status.OPTIMAL, found.message, final.point.x, final.point.prices), None
 
 
-def _solve_step(
-    solver: Backend, pivots: Mapping[str, Any], step: Program
-) -> tuple[Array, Array] | None:
+def _highs_runs(options: dict[str, Any]) -> list[Run]:
+    def run(presolve: str, scaled: Program, start: Array) -> tuple[Result, bool]:
+        found = run_highs(scaled, **{"presolve": presolve} | options)
+        if found.outcome == Status.OPTIMAL:
+            return replace(found, outcome=Status.INEXACT), True
+        return replace(found, x=start, row_prices=np.zeros(scaled.row_count)), False
+
+    return [partial(run, presolve) for presolve in _HIGHS_PRESOLVE]
+
+
+def _ipopt_runs(solver: Backend, program: Program, options: dict[str, Any]) -> list[Run]:
+    def run(attempt: dict[str, Any], scaled: Program, start: Array) -> tuple[Result, bool]:
+        # A line's rating may be far above its flow, and its cone would be relaxed by that size.
+        tight = {"bound_relax_factor": 1e-13} if len(program.states) else {}
+        settings = _settings(scaled, tight | attempt, program) | _with_tolerances(options)
+        if scaled.domain:
+            settings = _KEEP_START | settings
+            scaled = _off_the_edges(scaled, settings["bound_relax_factor"])
+        status, x, multipliers = _with_freedom(solver, scaled, start, settings)
+        if status == "Invalid_Option":
+            raise CaseError(f"Ipopt cannot run with the options {options}. Change or remove them.")
+        flag, message = EXITS.get(status, Exit()), status.replace("_", " ").capitalize() + "."
+        if flag.limit in options or not (flag.is_worth_a_check or seconds_left()):
+            flag = Exit(outcome=Status.STOPPED)
+        elif flag.outcome == Status.UNBOUNDED and _drops_bounds(scaled, settings):
+            flag = Exit()
+        return Result(flag.outcome, message, x, -multipliers), flag.is_worth_a_check
+
+    # Mehrotra's method takes full steps, which curved rows do not bear, and fixes other options.
+    bold = not (program.row_terms or program.domain or options.keys() & _AT_ODDS_WITH_MEHROTRA)
+    return [partial(run, attempt) for attempt in _ATTEMPTS[0 if bold else 1 :]]
+
+
+def _solve_step(solver: Backend, whole: Program, step: Program) -> tuple[Array, Array] | None:
     """The point and the prices of a well-scaled quadratic program."""
     for attempt in _ATTEMPTS[:2]:
-        settings = _SETTINGS | _structure(step) | attempt | {**pivots, "max_iter": 100}
+        settings = _settings(step, attempt, whole) | {"max_iter": 100}
         status, x, multipliers = _with_freedom(solver, step, _starting_point(step, None), settings)
         if EXITS.get(status, Exit()).outcome == Status.INEXACT:
             return x, -multipliers
@@ -237,13 +254,19 @@ def _violated_rows(program: Program, x: Array) -> Array:
     return (values < program.row_lower - slack) | (values > program.row_upper + slack)
 
 
-def _structure(program: Program) -> dict[str, Any]:
-    if program.row_terms:
-        # A pivot that is put off joins the front of a dense row, such as a scenario's whole cost.
-        longest = np.bincount(program.jacobian_entries[0]).max()
-        return {"mumps_pivtol": 1e-10} if longest > 10 * np.sqrt(program.size) + 100 else {}
-    constant = {"jac_c_constant": "yes", "jac_d_constant": "yes"}
-    return constant if program.cost_terms else constant | {"hessian_constant": "yes"}
+def _settings(scaled: Program, attempt: dict[str, Any], whole: Program) -> dict[str, Any]:
+    """For the scaled form of the `whole` program, or for a step of its refinement."""
+    constant = [] if scaled.row_terms else ["jac_c_constant", "jac_d_constant"]
+    constant += [] if scaled.row_terms or scaled.cost_terms else ["hessian_constant"]
+    longest = np.bincount(scaled.jacobian_entries[0]).max() if scaled.row_terms else 0
+    # MUMPS puts off a pivot that is below this share of its column.
+    if len(whole.states):  # free pressures leave tiny pivots, whose signs would pass for curvature
+        least = 1e-3
+    elif "mehrotra_algorithm" in attempt or longest > 10 * np.sqrt(scaled.size) + 100:
+        least = 1e-10  # linear costs end on very many, and each would join a dense row's front
+    else:
+        least = 1e-6
+    return _SETTINGS | dict.fromkeys(constant, "yes") | {"mumps_pivtol": least} | attempt
 
 
 def _with_tolerances(options: dict[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,6 @@ import logging
 import os
 import re
 from collections.abc import Callable, Mapping
-from functools import partial
 from importlib.util import find_spec
 from numbers import Real
 from typing import Any, NamedTuple
@@ -17,12 +16,18 @@ from scipy import sparse
 
 from mesmodel.errors import CaseError
 from mesmodel.program.program import Pattern, Program
-from mesmodel.solvers.highs import run_highs
+from mesmodel.program.terms import TermGroup
 from mesmodel.statuses import Status
-from mesmodel.support.arrays import Array
+from mesmodel.support.arrays import Array, joined
 from mesmodel.support.interrupts import deferred_interrupt
 
 BACKENDS = ("cyipopt", "casadi", "highs")
+# The older MUMPS in cyipopt's wheels leaves a front for almost every pivot, and pays for each in
+# every solve. CasADi's merges them, which from this many variables on is worth its longer set-up.
+_WORTH_CASADI = 500
+# CasADi's BLAS is slow on large fronts, and METIS keeps those of a large network small.
+_WORTH_METIS = 10_000
+_METIS = {"mumps_pivot_order": 5, "mumps_permuting_scaling": 0}
 
 
 class Exit(NamedTuple):
@@ -48,11 +53,6 @@ EXITS = {
     "Invalid_Number_Detected": Exit(-13),
     "Insufficient_Memory": Exit(-102),
 }
-_AS_IPOPT = {
-    Status.INFEASIBLE: "Infeasible_Problem_Detected",
-    Status.UNBOUNDED: "Diverging_Iterates",
-    Status.STOPPED: "Maximum_WallTime_Exceeded",
-}
 # Ipopt takes no 60 for 60.0, nor 100.0 for 100. These are the endings of its integer options.
 _INTEGER_OPTION = re.compile(
     r"(iters?|iter_max|levels?|msglvl|steps|trigger|resets|max_soc|soc_method|history|skipping|"
@@ -64,36 +64,23 @@ Reply = tuple[str, Array, Array]  # Ipopt's status, the point, and the rows' mul
 Backend = Callable[[Program, Array, Mapping[str, Any]], Reply]
 
 
-def default_backend() -> str:
-    return "cyipopt" if find_spec("cyipopt") else "casadi"
+def has_cyipopt() -> bool:
+    return find_spec("cyipopt") is not None
 
 
-def find_backend(name: str | None, options: Mapping[str, Any]) -> tuple[Backend, dict[str, Any]]:
-    """The backend, and those of the user's options that are Ipopt's."""
-    name = name or default_backend()
-    if name == "highs":
-        return partial(_with_highs, options), {}
+def find_backend(name: str | None, size: int, options: Mapping[str, Any]) -> Backend:
+    """By default the faster build. Only cyipopt can have a linear solver of the user's own."""
+    if not name:
+        is_own = options.keys() & {"linear_solver", "option_file_name"}
+        name = "cyipopt" if has_cyipopt() and (is_own or size < _WORTH_CASADI) else "casadi"
     if name not in BACKENDS:
         raise CaseError(f"Unknown backend {name!r}. Use one of: {', '.join(BACKENDS)}.")
-    if name == "cyipopt" and default_backend() != "cyipopt":
+    if name == "cyipopt" and not has_cyipopt():
         raise CaseError(
             "cyipopt is not installed. Install the extra [cyipopt-wheels], or use the backend "
             "casadi where that has no wheel for your system."
         )
-    return _with_cyipopt if name == "cyipopt" else _with_casadi, dict(options)
-
-
-def _with_highs(
-    options: Mapping[str, Any], program: Program, start: Array, settings: Mapping[str, Any]
-) -> Reply:
-    """In Ipopt's place, so that its answer is scaled, checked and refined in the same way."""
-    if not program.is_linear:  # a step of the refinement
-        return find_backend(None, {})[0](program, start, settings)
-    is_first = "mehrotra_algorithm" in settings  # its presolve errs beside a big-M
-    result = run_highs(program, **({} if is_first else {"presolve": "off"}) | dict(options))
-    if result.outcome == Status.OPTIMAL:
-        return "Solve_Succeeded", result.x, -result.row_prices
-    return _AS_IPOPT.get(result.outcome, result.message), start, np.zeros(program.row_count)
+    return _with_cyipopt if name == "cyipopt" else _with_casadi
 
 
 def _typed(settings: Mapping[str, Any]) -> dict[str, str | int | float]:
@@ -192,22 +179,54 @@ def _casadi_matrix(matrix: sparse.sparray) -> casadi.DM:
     return casadi.DM(pattern, columns.data)
 
 
-def _with_casadi(program: Program, start: Array, settings: Mapping[str, Any]) -> Reply:
-    x = casadi.MX.sym("x", program.size)
+def _casadi_functions(program: Program) -> tuple[dict[str, Any], dict[str, casadi.Function]]:
+    """The problem, and its Jacobian and Hessian from the terms' own derivatives. CasADi would find
+    those by a sweep over the whole program for each entry of its densest row."""
+    size, count = program.size, program.row_count
+    x, weight, multipliers = map(casadi.MX.sym, "xwy", (size, 1, count))
+    factors = casadi.vertcat(multipliers, weight)  # the objective's row is -1
+
+    def terms(groups: tuple[TermGroup, ...], order: int) -> list[casadi.MX]:
+        found = []
+        for group in groups:
+            points = casadi.reshape(x[group.columns.ravel().tolist()], group.columns.T.shape)
+            values = casadi.vec(group.function(order)(points, casadi.DM(group.constants.T)))
+            term = np.arange(len(group)).repeat(group.columns.shape[1] ** order)
+            values *= group.weights[term]
+            found.append(values * factors[group.rows[term].tolist()] if order == 2 else values)
+        return found
+
+    def summed(places: Array, values: list[casadi.MX], length: int) -> casadi.MX:
+        kept = np.flatnonzero(places < length)
+        spread = sparse.csc_array((np.ones(len(kept)), (places[kept], kept)), (length, len(places)))
+        return casadi.densify(_casadi_matrix(spread) @ casadi.vertcat(casadi.MX(0, 1), *values))
+
+    def matrix(i: Array, j: Array, values: list[casadi.MX], rows: int, kept: Array) -> casadi.MX:
+        stored = Pattern(j[kept], i[kept], (size, rows))  # by column
+        pattern = casadi.Sparsity(rows, size, stored.starts.tolist(), stored.columns.tolist())
+        return casadi.sparsity_cast(summed(stored.find(j, i), values, len(stored)), pattern)
+
     cost = casadi.dot(x, program.linear + _casadi_matrix(program.constant_hessian / 2) @ x)
-    rows = _casadi_matrix(program.matrix) @ x
-    for group in program.cost_terms + program.row_terms:
-        points = casadi.reshape(x[group.columns.ravel().tolist()], group.columns.T.shape)
-        values = group.function()(points, casadi.DM(group.constants.T)).T
-        if group.rows[0] < 0:
-            cost += casadi.dot(values, group.weights)
-        else:
-            entries = (group.weights, (group.rows, np.arange(len(group))))
-            spread = sparse.csc_array(entries, shape=(program.row_count, len(group)))
-            rows += _casadi_matrix(spread) @ values
+    cost += sum(map(casadi.sum1, terms(program.cost_terms, 0)))
+    places = joined((group.rows for group in program.row_terms), int)
+    rows = _casadi_matrix(program.matrix) @ x + summed(places, terms(program.row_terms, 0), count)
+    i, j = program.jacobian_entries
+    jacobian = matrix(i, j, [program.matrix.data, *terms(program.row_terms, 1)], count, i >= 0)
+    i, j = program.hessian_entries
+    curved = terms(program.cost_terms + program.row_terms, 2)
+    hessian = matrix(i, j, [weight * program.constant_hessian.data, *curved], size, i <= j)
+    given = [x, casadi.MX.sym("p", 0)]
+    return {"x": x, "f": cost, "g": rows}, {
+        "jac_g": casadi.Function("jac_g", given, [rows, jacobian]),
+        "hess_lag": casadi.Function("hess_lag", [*given, weight, multipliers], [hessian]),
+    }
+
+
+def _with_casadi(program: Program, start: Array, settings: Mapping[str, Any]) -> Reply:
+    problem, derivatives = _casadi_functions(program)
+    settings = {**_METIS, **settings} if program.size >= _WORTH_METIS else settings
     options = {"ipopt": _typed(settings), "print_time": False, "show_eval_warnings": False}
-    options["calc_lam_p"] = False
-    problem = {"x": x, "f": cost, "g": casadi.densify(rows)}
+    options |= {"calc_lam_p": False, "no_nlp_grad": True, **derivatives}
     try:
         solver = casadi.nlpsol("reference", "ipopt", problem, options)
     except RuntimeError as error:

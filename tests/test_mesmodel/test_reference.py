@@ -13,7 +13,7 @@ from tests.seeds import seeds
 
 CASES = sorted(file.name.split(".")[0] for file in EXPECTED.glob("*.expected.json"))
 LOOSE_PRICES = {("hubs-14", "power")}  # every supplier is at a limit, so it is not unique
-INSTALLED = ["casadi"] + ["cyipopt"] * (ipopt_backends.default_backend() == "cyipopt")
+INSTALLED = ["casadi"] + ["cyipopt"] * ipopt_backends.has_cyipopt()
 
 
 @pytest.fixture(params=INSTALLED)

@@ -8,10 +8,10 @@ from scipy.optimize import linprog
 import mesmodel
 from mesmodel import InfeasibleError, UnboundedError
 from mesmodel.solvers import ipopt
-from mesmodel.solvers.ipopt_backends import default_backend
+from mesmodel.solvers.ipopt_backends import has_cyipopt
 from tests.seeds import seeds
 
-BACKENDS = ["casadi", default_backend()]
+BACKENDS = ["casadi", "cyipopt" if has_cyipopt() else "casadi"]
 CHANGES = ["row", "variable", "all", "bounds", "slack", "small", "loose", "two markets"]
 
 

@@ -4,6 +4,7 @@ import configparser
 import signal
 from types import SimpleNamespace
 
+import casadi
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -12,12 +13,13 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import mesmodel
 from decomposers.runtime.threads import one_blas_thread
+from mesmodel.reading.compiler import compile_model
 from mesmodel.solvers import ipopt_backends
-from mesmodel.solvers.ipopt_backends import default_backend
+from mesmodel.solvers.ipopt_backends import has_cyipopt
 from mesmodel.support.operations import apply_operation
 from tests.places import ROOT
 
-each_backend = pytest.mark.parametrize("backend", sorted({"casadi", default_backend()}))
+each_backend = pytest.mark.parametrize("backend", ["casadi"] + ["cyipopt"] * has_cyipopt())
 
 
 def solve(backend, **options):
@@ -27,7 +29,7 @@ def solve(backend, **options):
 
 def test_ipopt_is_silent_where_a_library_has_turned_logging_on(caplog):
     with caplog.at_level("INFO"):
-        solve(default_backend())
+        solve(None)
     assert not caplog.records
 
 
@@ -50,6 +52,42 @@ def test_an_options_file_is_read_only_when_named(backend, tmp_path, monkeypatch)
     assert not (tmp_path / "was-read.txt").exists()
     solve(backend, option_file_name=tmp_path / "ipopt.opt")
     assert (tmp_path / "was-read.txt").exists()
+
+
+@pytest.mark.skipif(not has_cyipopt(), reason="needs cyipopt")
+@pytest.mark.parametrize(
+    ("size", "options", "expected"),
+    [(10, {}, "cyipopt"), (5000, {}, "casadi"), (5000, {"linear_solver": "ma57"}, "cyipopt")],
+)
+def test_the_default_build(size, options, expected):
+    found = ipopt_backends.find_backend(None, size, options)
+    assert found is ipopt_backends.find_backend(expected, size, options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_casadi_is_given_the_derivatives_that_it_would_find(seed):
+    m, draw = pyo.ConcreteModel(), np.random.default_rng(seed).uniform
+    m.x = pyo.Var(range(4), bounds=(1, 3))
+    x = list(m.x.values())
+    m.cost = pyo.Objective(expr=x[0] ** 2 + x[0] * x[3] + pyo.exp(x[1] - 2 * x[2]) + x[3] ** 3)
+    m.rows = pyo.ConstraintList()
+    for k in range(3):
+        m.rows.add(draw() * x[k] * x[3] + pyo.log(x[2] + draw() * x[0]) + x[1] ** 2 + x[k] <= 9)
+        m.rows.add(x[k] - draw() * x[3] <= 1)
+    program = compile_model(m).program
+    problem, given = ipopt_backends._casadi_functions(program)
+    point, prices, weight = draw(1, 3, 4), draw(-1, 1, 6), draw()
+    lagrangian = weight * problem["f"] + casadi.dot(problem["g"], prices)
+    derived = [
+        casadi.jacobian(problem["g"], problem["x"]),
+        casadi.hessian(lagrangian, problem["x"])[0],
+    ]
+    own = casadi.Function("own", [problem["x"]], [problem["f"], problem["g"], *derived])
+    cost, values, jacobian, hessian = (each.full() for each in own(point))
+    assert cost.item() == pytest.approx(program.cost(point))
+    assert values.ravel() == pytest.approx(program.row_values(point))
+    assert given["jac_g"](point, [])[1].full() == pytest.approx(jacobian)
+    assert given["hess_lag"](point, [], weight, prices).full() == pytest.approx(np.triu(hessian))
 
 
 def test_operations_do_without_pyomos_private_method():
@@ -95,7 +133,7 @@ def test_wheels_are_asked_for_only_where_they_exist(system, machine, python, exp
     assert wanted & {"cyipopt-wheels", "mpich"} == expected
 
 
-@pytest.mark.skipif(default_backend() != "cyipopt", reason="needs cyipopt")
+@pytest.mark.skipif(not has_cyipopt(), reason="needs cyipopt")
 @pytest.mark.parametrize("callback", ["jacobianstructure", "hessian"])
 def test_ctrl_c_within_a_callback_of_cyipopt_is_neither_lost_nor_a_crash(callback, monkeypatch):
     called = getattr(ipopt_backends._Callbacks, callback)
@@ -107,4 +145,4 @@ def test_ctrl_c_within_a_callback_of_cyipopt_is_neither_lost_nor_a_crash(callbac
 
     monkeypatch.setattr(ipopt_backends._Callbacks, callback, pressed)
     with pytest.raises(KeyboardInterrupt):
-        mesmodel.solve(mesmodel.read_case("chp-4").build())
+        mesmodel.solve(mesmodel.read_case("chp-4").build(), backend="cyipopt")
