@@ -78,7 +78,6 @@ class KeptWindow:
     prices: dict[Key, tuple[float, float]]  # of each constraint, with the agents' spread
     states: dict[str, Mapping[str, Any]] = field(default_factory=dict)  # that it leaves
     pipes: dict[str, PipeStart] = field(default_factory=dict)  # how they began the run
-    may_slice: bool = True  # the windows after it
 
     @classmethod
     def of(

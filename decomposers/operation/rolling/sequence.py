@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from os import PathLike
 from typing import Any, cast
@@ -122,9 +123,7 @@ class WindowSequence:
                     self.done.append(saved.kept)
                     solver.memory = saved.memory
                     continue
-                may_slice = not self.done or self.done[-1].may_slice
-                kept, may_slice = self._sliced(span, draw) if may_slice else (None, False)
-                kept = kept or replace(self._solved(span, forecast, draw), may_slice=may_slice)
+                kept = self._sliced(span, draw) or self._solved(span, forecast, draw)
                 self.done.append(kept)
                 if kept.run.status not in ANSWERED:
                     return
@@ -135,41 +134,37 @@ class WindowSequence:
 
     @cached_property
     def _slicer(self) -> Slicer | None:
-        try:
-            return Slicer(cast(Succession, self._solver).split(self._system.build()))
-        except MesmodelError:  # the window in which it fails says why
+        if self._is_foreseen and self._solver.takes_slices and not self._settings.extend:
+            with suppress(MesmodelError):  # the window in which it fails says why
+                return Slicer(cast(Succession, self._solver).split(self._system.build()))
+        return None
+
+    def _sliced(self, span: Span, draw: Draw | bool) -> KeptWindow | None:
+        """The first window is always built, since it settles the method and the pipes' starts."""
+        if not self.done or (last := self.done[-1]).pipes or not (slicer := self._slicer):
             return None
-
-    def _sliced(self, span: Span, draw: Draw | bool) -> tuple[KeptWindow | None, bool]:
-        """The window, if a slice of the whole answers it, and whether later ones may be sliced.
-
-        The first window is always built, since it settles the method and the pipes' starts.
-        """
-        solver, settings, last = self._solver, self._settings, self.done[-1] if self.done else None
-        is_plain = self._is_foreseen and solver.takes_slices and not settings.extend
-        if not (is_plain and last and not last.pipes and (slicer := self._slicer)):
-            return None, True
-        if not slicer.is_exact:
-            return None, False
-        memory, title = copy(solver.memory), f"window from {self._horizon.labels[span.start]}"
+        solver, title = self._solver, f"window from {self._horizon.labels[span.start]}"
+        memory = copy(solver.memory)
         try:
-            if not (part := slicer.slice(span, last.values, last.states, settings.hold_final)):
-                return None, True
+            if not (
+                part := slicer.slice(span, last.values, last.states, self._settings.hold_final)
+            ):
+                return None
             run = solver.solve(part, title, periods=self._like(span), progress=draw)
-        except InfeasibleError:
-            return None, False
+        except InfeasibleError:  # the built window says why
+            return None
         if run.status not in ANSWERED:
             window = self._cut(self._system, span, last.states)
             if not solver.interrupted and (reason := why_infeasible(window.build(), None)):
                 raise self._explained(span, InfeasibleError(reason), False)
-            return KeptWindow.of(part, [run], span.start, span.stop), False
+            return KeptWindow.of(part, [run], span.start, span.stop)
         if slicer.needs_review(span):  # which takes the window's own model
             solver.memory = memory
-            return None, False
+            return None
         kept = KeptWindow.of(part, [run], span.start, span.end)
         if span.end < len(self._horizon):
             kept.states.update(states_after(slicer.whole.compiled.model, span.end - 1, {}, []))
-        return kept, True
+        return kept
 
     def _solved(self, span: Span, forecast: Mapping[Any, Array], draw: Draw | bool) -> KeptWindow:
         labels, solver = self._horizon.labels, self._solver

@@ -31,8 +31,6 @@ _ROUNDING = 1e-12
 
 
 class Slicer:
-    """`is_exact` says whether the whole model is of a kind whose windows can be slices."""
-
     def __init__(self, whole: Decomposition) -> None:
         self.whole, compiled = whole, whole.compiled
         self._info, self._links = compiled.model.case_info, list(whole.graph.edges)
@@ -40,8 +38,8 @@ class Slicer:
         self._period = np.array([t for _, t in self.variable_keys], int)
         self._row_period = np.array([t for _, t in self.row_keys], int)
         self._column = {id(variable): k for k, variable in enumerate(compiled.variables)}
-        self.is_exact = self._is_a_chain()
-        if self.is_exact:
+        self._is_exact = self._is_a_chain()
+        if self._is_exact:
             program = compiled.program
             x, steps = program.inner_point(), np.random.default_rng(0).uniform(-1, 1, program.size)
             points = x, program.start_near(x + steps * (1 + np.abs(x)))
@@ -79,7 +77,7 @@ class Slicer:
         for name, block in (*model.unit.items(), *model.line.items()):
             part = self._info.components[name]
             for each in part.operating_modes(block, 1.0) if isinstance(part, HasModes) else ():
-                self.is_exact &= each.is_one_way
+                self._is_exact &= each.is_one_way
                 pairs.append([self._column[id(variable)] for variable in each.variables[:2]])
         found = np.array(pairs, int).reshape(-1, 2)
         entries = np.ones(found.size), found.ravel(), 2 * np.arange(len(found) + 1)
@@ -93,6 +91,8 @@ class Slicer:
         self, span: Span, kept: Mapping[Key, float], states: States, hold_final: bool
     ) -> Slice | None:
         """`kept` has the values of the period before the window."""
+        if not self._is_exact:
+            return None
         compiled, labels = self.whole.compiled, self.whole.labels
         columns, rows = (
             np.flatnonzero((span.start <= period) & (period < span.stop))
