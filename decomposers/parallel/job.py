@@ -22,6 +22,7 @@ GRACE_SECONDS = 3.0  # for the ranks to end by themselves, once one has failed o
 
 Report = Outcome | MesmodelError
 OnCheck = Callable[[Check], None] | None
+Gather = Callable[[Any], list[Any]]  # gives one item, and returns that of each rank
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,9 @@ class Job:
 
 @dataclass(frozen=True)
 class Task:
-    """Work for the first `ranks`. It is given a function that gathers, and one that runs a job."""
+    """Work for the first `ranks`. It is given a way to gather, and one to run a job."""
 
-    work: Callable[[Callable[[Any], list[Any]], Callable[[Job], Report]], Any]
+    work: Callable[[Gather, Callable[[Job], Report]], Any]
     ranks: int
 
 

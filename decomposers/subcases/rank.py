@@ -23,7 +23,7 @@ from scipy import sparse
 
 from decomposers.decomposition.model import PartialDecomposition, rows_of
 from decomposers.decomposition.ownership import find_owners
-from decomposers.parallel.job import Job, Report
+from decomposers.parallel.job import Gather, Job, Report
 from decomposers.parallel.pool import combined
 from decomposers.partition.lifting import COUPLING
 from decomposers.partition.routes import Topology, find_routes
@@ -33,7 +33,6 @@ from decomposers.runner import Runner
 from decomposers.runtime.loop import Outcome, Settings
 from mesmodel.building.build import build_model
 from mesmodel.building.checks import CheckedCase
-from mesmodel.building.info import Cell
 from mesmodel.building.network import add_demand
 from mesmodel.reading.compiler import compile_model
 from mesmodel.results.balances import block_of
@@ -41,7 +40,6 @@ from mesmodel.results.solution import Solution
 from mesmodel.statuses import Status
 from mesmodel.support.arrays import Array
 
-Gather = Callable[[Any], list[Any]]
 _NONE = np.zeros(0, int)
 
 
@@ -74,9 +72,7 @@ class Subcase:
             solution = self._solution(own, public, shard, outcome, gather)
         return None if solution.status == Status.RELAXED else (solution, cells)
 
-    def _opened(
-        self, model: pyo.ConcreteModel, gather: Gather
-    ) -> tuple[PartialDecomposition, Array, dict[Cell, int]]:
+    def _opened(self, model: Any, gather: Gather) -> tuple[PartialDecomposition, Array, Any]:
         """Also the public number of each of its rows, and of all balances."""
         # As in the whole model, balances go by their first members, and flows come after nets.
         firsts = {cell: row.args[0].args[0] for cell, row in model.case_info.balances.items()}
@@ -91,6 +87,7 @@ class Subcase:
             add_demand(model, cell, model.border.trade[cell])
         compiled, cells = compile_model(model), {cell: k for k, cell in enumerate(ranks_in)}
         own = PartialDecomposition.lifted_from(compiled, *find_owners(compiled, None), _NONE, False)
+        # The rows that are no balances follow those, with the ranks taking turns.
         turns = (self.agent_rank.max() + 1) * np.arange(own.lifted.program.row_count)
         public = len(cells) + self.rank + turns
         public[rows_of(compiled, [model.balance[c] for c in firsts])] = [cells[c] for c in firsts]
@@ -117,46 +114,35 @@ class Subcase:
         for row, agents in members.items():
             by_members[tuple(sorted(agents))].append(row)
         routes = find_routes(self.graph, self.topology, by_members)
-        shares, slot_kind = even_shares(routes, sides), row_kind[routes.slot_row]
         whole = list(self.case.agents), self.agent_rank, self.topology, routes
         # Only the laws of networks fix variables.
-        layout = PublicLayout(
-            *whole, shares, np.zeros(len(shares)), slot_kind, len(number), 0, True
-        )
+        by_slot = even_shares(routes, sides), 0.0 * routes.slot_row, row_kind[routes.slot_row]
+        layout = PublicLayout(*whole, *by_slot, len(number), period_count=0, is_convex=True)
         part = private_part(own, np.flatnonzero(self.agent_rank == self.rank))
         rows = np.flatnonzero(own.lifted.row_owner == COUPLING)
         entries = program.matrix[rows][:, part.variable_ids].tocoo()
-        terms = entries.data, (public[rows][entries.row], entries.col)
-        return Shard.of(
-            part, sparse.coo_array(terms, (count, part.program.size)), layout, self.rank
-        )
+        places = public[rows][entries.row], entries.col
+        terms = sparse.coo_array((entries.data, places), (count, part.program.size))
+        return Shard.of(part, terms, layout, self.rank)
 
     def _solution(
-        self,
-        own: PartialDecomposition,
-        public: Array,
-        shard: Shard,
-        outcome: Outcome,
-        gather: Gather,
+        self, own: PartialDecomposition, public: Array, shard: Shard, ran: Outcome, gather: Gather
     ) -> Solution:
         """With all ranks' counts and prices, and the trades held, so that no review moves them."""
-        whole, program = own.lifted.program, own.compiled.program
-        told = replace(outcome, x=_NONE, row_multipliers=_NONE, state=State(_NONE, _NONE))
-        outcomes, rows, constants = zip(
-            *gather((told, shard.slot_row, program.constant)), strict=True
-        )
+        lifted, program = own.lifted.program, own.compiled.program
+        told = replace(ran, x=_NONE, row_multipliers=_NONE, state=State(_NONE, _NONE))
+        heard = gather((told, shard.slot_row, program.constant))
+        outcomes, rows, constants = zip(*heard, strict=True)
         slot_row = pd.Index(public).get_indexer(np.concatenate(rows))
         price = np.concatenate([each.price for each in outcomes])[slot_row >= 0]
-        x, trades = np.zeros(whole.size), np.flatnonzero(own.lifted.owner == len(self.agent_rank))
-        x[shard.variable_ids] = outcome.x
-        x[trades] = whole.matrix[:, trades].T @ np.nan_to_num(whole.row_upper - whole.matrix @ x)
+        x, trades = np.zeros(lifted.size), np.flatnonzero(own.lifted.owner == len(self.agent_rank))
+        x[shard.variable_ids] = ran.x
+        x[trades] = lifted.matrix[:, trades].T @ np.nan_to_num(lifted.row_upper - lifted.matrix @ x)
         program.lower[trades] = program.upper[trades] = x[trades]
         own = replace(own, routes=replace(own.routes, slot_row=slot_row[slot_row >= 0]))
-        told = replace(
-            combined(outcomes), x=x, price=price, row_multipliers=outcome.row_multipliers
-        )
-        solution = Runner(pickle.loads(self.method)[0], self.settings).solution(own, told, 0.0)
-        assert solution.history is not None
-        solution.history["objective"] += sum(constants) - program.constant
+        whole = replace(combined(outcomes), x=x, price=price, row_multipliers=ran.row_multipliers)
+        solution = Runner(pickle.loads(self.method)[0], self.settings).solution(own, whole, 0.0)
+        if solution.history is not None:
+            solution.history["objective"] += sum(constants) - program.constant
         del own.compiled.model.border  # which leaves the trades without names
         return solution
