@@ -237,15 +237,15 @@ class Mine(ConsensusAdmm):
                 {action}
             yield estimate
 
-model = mesmodel.read_case("chp-4").build()
+model = mesmodel.read_case("chp-4"){build}
 solution = decomposers.solve(model, Mine, workers=2, {keywords})
 print(solution.status, round(solution.objective), *solution.warnings)
 """
 
 
-def start_script(folder, action, keywords="", under_mpiexec=True):
+def start_script(folder, action, keywords="", under_mpiexec=True, build=""):
     script = folder / "script.py"
-    script.write_text(SCRIPT.format(action=action, keywords=keywords))
+    script.write_text(SCRIPT.format(action=action, keywords=keywords, build=build))
     launcher = [find_mpiexec(), "-n", "2"] if under_mpiexec else []
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen([*launcher, sys.executable, script], cwd=folder, text=True, **pipes)
@@ -270,8 +270,9 @@ def test_the_command_runs_under_mpiexec():
 
 
 @pytest.mark.long
-def test_an_exception_under_mpiexec_is_raised_on_rank_zero(tmp_path):
-    process = start_script(tmp_path, "raise ValueError('my mistake')")
+@pytest.mark.parametrize("build", ["", ".build()"])
+def test_an_exception_under_mpiexec_is_raised_on_rank_zero(tmp_path, build):
+    process = start_script(tmp_path, "raise ValueError('my mistake')", build=build)
     out, err = process.communicate(timeout=120)
     assert process.returncode and not out
     assert err.count("SolverError: Worker 1 failed with ValueError: my mistake") == 1

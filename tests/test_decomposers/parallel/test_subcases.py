@@ -1,6 +1,8 @@
 """Ranks that build their own bodies, against one process."""
 
 import json
+import os
+import signal
 import subprocess
 import sys
 from dataclasses import fields
@@ -121,6 +123,7 @@ def test_ranks_give_the_answer_of_one_process_without_a_whole_model(system, keyw
         (paid_to_waste, {}),
     ],
 )
+@pytest.mark.sampled
 def test_what_needs_the_whole_model_builds_it_once(system, keywords, builds):
     shared = decomposers.solve(system(), workers=2, **keywords)
     assert builds == [1]
@@ -156,6 +159,19 @@ def test_errors_and_limits_are_those_of_one_process():
     with pytest.raises(InfeasibleError, match="dear"):
         decomposers.solve(pair().replace("dear", initial=20, ramp_down=1), workers=2)
     assert decomposers.solve(pair(), workers=2, time_limit=1e-6).status == "time-limit"
+
+
+@long
+def test_progress_and_ctrl_c_reach_the_ranks(builds):
+    def press(done, text):
+        if not shown:
+            os.kill(os.getpid(), signal.SIGINT)
+        shown.append(text)
+
+    shown = []
+    solution = decomposers.solve(district(), workers=2, tol=1e-15, check_every=5, progress=press)
+    assert solution.interrupted and "Interrupted" in solution.warnings[0] and not builds
+    assert "round" in shown[0] and np.isfinite(solution.dispatch).all(axis=None)
 
 
 @long
