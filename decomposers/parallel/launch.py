@@ -94,8 +94,9 @@ class LaunchedPool:
 
     def close(self) -> None:
         """End the workers, by force unless they are idle, and pass on what they printed."""
-        with suppress(MesmodelError, OSError, EOFError):  # to learn what they leave behind
-            self._admit_workers()
+        with suppress(MesmodelError, OSError, EOFError):
+            if wait([self._door], 0):  # they have started MPI, and name its files to remove
+                self._admit_workers()
         for rank, connection in self._workers.items():
             with suppress(OSError):
                 if self._is_idle:

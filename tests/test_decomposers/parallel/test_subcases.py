@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -61,8 +62,8 @@ def assert_same(one, other):
     for kind, read in (("variables", "value_of"), ("constraints", "price_of")):
         names = getattr(one._numbers, kind).families
         assert names.keys() == getattr(other._numbers, kind).families.keys()
-        # The price of an idle storage's energy is not unique, and follows the rounding.
-        for name in [each for each in names if "energy_" not in each][:30]:
+        # Prices are not unique in an idle storage, or where a CHP's corner meets a ramp.
+        for name in [n for n in names if not re.search("energy_|region_|ramp", n)][:30]:
             a, b = (getattr(each, read)(name) for each in (one, other))
             assert np.allclose(a, b, rtol=1e-5, atol=1e-4, equal_nan=True), name
 
