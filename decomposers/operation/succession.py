@@ -89,28 +89,23 @@ class Succession:
 
     def __init__(self, runner: Runner, warm: bool) -> None:
         self.memory, self.interrupted = AgentsMemory(), False
-        self._runner, self._warm, self.tolerance = runner, warm, runner.settings.tol
+        self.runner, self._warm, self.tolerance = runner, warm, runner.settings.tol
 
     @property
     def choice(self) -> str:
         """Why `auto` took the method that it did."""
-        return self._runner.choice
+        return self.runner.choice
 
     @property
     def takes_slices(self) -> bool:
         """Whether a run needs nothing of the Pyomo model."""
-        runner = self._runner
-        return type(runner.method).arrange is Method.arrange and not (
-            runner.record or runner.scales
-        )
+        is_plain = type(self.runner.method).arrange is Method.arrange
+        return is_plain and not (self.runner.record or self.runner.scales)
 
     def settle(self, model: pyo.ConcreteModel) -> Decomposition:
         """Fix the areas and the method of all runs by this model."""
-        self._runner, decomposition = self._runner.prepare(model)
+        self.runner, decomposition = self.runner.prepare(model)
         return decomposition
-
-    def split(self, model: pyo.ConcreteModel) -> Decomposition:
-        return self._runner.prepare(model)[1]
 
     def solve(
         self,
@@ -127,11 +122,9 @@ class Succession:
         if isinstance(model, Slice):
             decomposition, layout = model.decomposition, Addresses.of(*model)
         else:
-            self._runner, decomposition = self._runner.prepare(model, graph)
+            self.runner, decomposition = self.runner.prepare(model, graph)
             layout = Addresses.of(decomposition)
-        runner = self._runner
-        if progress is not None:
-            runner = replace(runner, progress=progress)
+        runner = self.runner if progress is None else replace(self.runner, progress=progress)
         start = last.start_for(layout, periods) if last else None
         if decomposition.convexity.breach:  # interior-point gains nothing from a start at limits
             start = None

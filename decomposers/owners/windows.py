@@ -41,7 +41,6 @@ class _JointSolver:
     ledgers: list[pd.DataFrame] = field(default_factory=list)
     interrupted: bool = False
     choice: str = ""
-    takes_slices: bool = False
     tolerance: float = 0.0  # for pipes that store, which are refused
 
     def settle(self, model: pyo.ConcreteModel) -> None:

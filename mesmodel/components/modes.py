@@ -18,7 +18,7 @@ TOLERANCE = 1e-4  # of a unit's size; distributed answers are good to about a te
 IDLE = 1e-3  # of its carrier's largest net: the size of a part that does next to nothing
 
 Mode = tuple[np.ndarray, np.ndarray]  # A and b of the convex set A·v ≤ b
-_ONE_WAY = [(np.eye(2)[[side]], np.zeros(1)) for side in (0, 1)]
+ONE_WAY = [(np.eye(2)[[side]], np.zeros(1)) for side in (0, 1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +28,6 @@ class Modes:
     variables: Sequence[VarData]
     modes: Sequence[Mode]
     size: float  # what A·v − b is measured against
-
-    @property
-    def is_one_way(self) -> bool:
-        """Whether it says only that one of two opposite flows is zero."""
-        return self.modes is _ONE_WAY
 
     def breaches(self, values: np.ndarray) -> list[float]:
         """How far the values lie outside each mode, as a share of the size."""
@@ -75,4 +70,4 @@ def net_out(forward: pyo.Var, backward: pyo.Var) -> None:
 
 def one_way(forward: pyo.Var, backward: pyo.Var, size: float) -> Iterator[Modes]:
     """In each period, one of two opposite flows is zero."""
-    return (Modes((forward[t], backward[t]), _ONE_WAY, size) for t in forward)
+    return (Modes((forward[t], backward[t]), ONE_WAY, size) for t in forward)

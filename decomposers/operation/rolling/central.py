@@ -21,7 +21,7 @@ class WindowTimeout(SolverError):
 
 
 class Central:
-    interrupted, choice, memory, takes_slices = False, "", None, False
+    interrupted, choice, memory = False, "", None
     tolerance = FEASIBILITY
 
     def __init__(self, keywords: Mapping[str, Any]) -> None:

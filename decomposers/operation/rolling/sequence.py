@@ -8,7 +8,7 @@ from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from os import PathLike
-from typing import Any, cast
+from typing import Any
 
 import pyomo.environ as pyo
 
@@ -134,9 +134,10 @@ class WindowSequence:
 
     @cached_property
     def _slicer(self) -> Slicer | None:
-        if self._is_foreseen and self._solver.takes_slices and not self._settings.extend:
+        solver, is_plain = self._solver, self._is_foreseen and not self._settings.extend
+        if is_plain and isinstance(solver, Succession) and solver.takes_slices:
             with suppress(MesmodelError):  # the window in which it fails says why
-                return Slicer(cast(Succession, self._solver).split(self._system.build()))
+                return Slicer(solver.runner.prepare(self._system.build())[1])
         return None
 
     def _sliced(self, span: Span, draw: Draw | bool) -> KeptWindow | None:

@@ -21,7 +21,7 @@ from decomposers.operation.warm import Key, keys_of
 from decomposers.partition.split import split
 from mesmodel.components import Storage
 from mesmodel.components.fields import columns_of
-from mesmodel.components.modes import HasModes
+from mesmodel.components.modes import ONE_WAY, HasModes
 from mesmodel.periods.horizon import Window
 from mesmodel.program.program import Program
 from mesmodel.reading.evaluation import numbers
@@ -40,9 +40,8 @@ class Slicer:
         self._column = {id(variable): k for k, variable in enumerate(compiled.variables)}
         self._is_exact = self._is_a_chain()
         if self._is_exact:
-            program = compiled.program
-            x, steps = program.inner_point(), np.random.default_rng(0).uniform(-1, 1, program.size)
-            points = x, program.start_near(x + steps * (1 + np.abs(x)))
+            x, random = compiled.program.inner_point(), np.random.default_rng(0)
+            points = x, compiled.program.start_near(random.normal(x, 1 + np.abs(x)))
             self._probes = [(point, self._costs(point)) for point in points]
             self._opposites = self._opposite_flows()
 
@@ -77,7 +76,7 @@ class Slicer:
         for name, block in (*model.unit.items(), *model.line.items()):
             part = self._info.components[name]
             for each in part.operating_modes(block, 1.0) if isinstance(part, HasModes) else ():
-                self._is_exact &= each.is_one_way
+                self._is_exact &= each.modes is ONE_WAY
                 pairs.append([self._column[id(variable)] for variable in each.variables[:2]])
         found = np.array(pairs, int).reshape(-1, 2)
         entries = np.ones(found.size), found.ravel(), 2 * np.arange(len(found) + 1)
