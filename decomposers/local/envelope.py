@@ -57,7 +57,7 @@ class EnvelopeEngine(ActiveSetEngine):
             self._upper,
             self._side,
             self._multipliers,
-            *np.zeros((5, len(node))),
+            *np.zeros((6, len(node))),
         ]
         self._solve = compiled(kernel.solve, kernel.Pieces._make(fields), self._q, batch.z)
         self._read_rows()

@@ -24,8 +24,9 @@ from mesmodel.support.arrays import Array
 SHORT = 2**32 - 1  # the node of a row that borders nothing
 SETTLED, OPEN, FAILED = 0, 1, 2
 _STRICT_MARGIN = 1e-14
-_MOST_EXCHANGES = 12
+_MOST_EXCHANGES = 40
 _STRICT_EXCHANGES = 4
+_NEAR_WORST = 0.7
 _SPAN = 512  # variables, whose data stay in the processor's cache
 
 
@@ -69,13 +70,14 @@ class Pieces(NamedTuple):
     limit: Array  # the active one, or zero
     level: Array
     step: Array
+    balanced: Array  # the q at which the levels and multipliers are stationary
     pivots: Array  # by node: 1/D
 
 
 def solve(p: Pieces, q: Array, z: Array) -> None:
     """The primal-dual active-set method, for the open pieces, from their last answers in `z`.
 
-    It corrects all of a piece's sides at once, and so it may cycle and leave the piece open.
+    It may cycle, and leave a piece open.
     """
     begin, count = 0, len(p.state)
     while begin < count:
@@ -83,15 +85,13 @@ def solve(p: Pieces, q: Array, z: Array) -> None:
         while end < count and p.variable_starts[end] < p.variable_starts[begin] + _SPAN:
             end += 1
         for attempt in range(_MOST_EXCHANGES):
-            # A breach within tolerance would last, and be all that a unit of size zero supplies.
-            margin = _STRICT_MARGIN if attempt < _STRICT_EXCHANGES else FEASIBILITY
             a, is_done = begin, True
             while a < end:
                 b = a
                 while b < end and p.state[b] == OPEN:
                     b += 1
                 if b > a:
-                    is_done &= _exchange(p, a, b, q, z, margin)
+                    is_done &= _exchange(p, a, b, q, z, attempt)
                 a = b + 1
             if is_done:
                 break
@@ -99,67 +99,94 @@ def solve(p: Pieces, q: Array, z: Array) -> None:
 
 
 @inlined
-def _exchange(p: Pieces, a: int, b: int, q: Array, z: Array, margin: float) -> bool:
+def _exchange(p: Pieces, a: int, b: int, q: Array, z: Array, attempt: int) -> bool:
     """Solve the pieces from a up to b, and correct their sides. Returns whether all settled."""
     for piece in range(a, b):
         p.state[piece] = SETTLED
         if p.stale[piece]:
+            _assemble(p, piece, z)
             _factorise(p, piece)
-    bounds, rows = _span(p.variable_starts, a, b), _span(p.row_starts, a, b)
+    for refining in (False, True):
+        _newton_step(p, a, b, q, refining)
+    # A breach within tolerance would last, and be all that a unit of size zero supplies.
+    margin = _STRICT_MARGIN if attempt < _STRICT_EXCHANGES else FEASIBILITY
+    bounds, is_done = _span(p.variable_starts, a, b), True
+    for span in (bounds, _span(p.row_starts, a, b)):
+        for k in span:
+            gap = abs(p.level[k] - p.limit[k])
+            is_held = (gap <= FEASIBILITY) & (_wrong_sign(p, k) <= WRONG_SIGN)
+            is_inside = (_breach(p, k) <= margin) & (gap < np.inf)
+            if not ((p.side[k] != 0) & is_held | (p.side[k] == 0) & is_inside):
+                is_done = False
+                p.state[p.piece[k]] = max(p.state[p.piece[k]], OPEN if gap < np.inf else FAILED)
     for j in bounds:
-        p.level[j] = z[j]
-    for k in rows:
-        p.level[k] = 0.0
-    _add_product(p.matrix, p.row_starts[a], p.row_starts[b], p.level)
-    for _ in range(2):  # the second step also refines the first
-        _newton_step(p, a, b, q)
-    for k in bounds:
-        _correct(p, k, margin)
-    for k in rows:
-        _correct(p, k, margin)
-    is_done = True
-    for j in bounds:
-        is_settled = p.state[p.piece[j]] == SETTLED
-        z[j] = p.level[j] if is_settled else z[j]
-        is_done &= is_settled
+        z[j] = p.level[j] if p.state[p.piece[j]] == SETTLED else z[j]
+    for piece in range(a, a if is_done else b):
+        if p.state[piece] == OPEN:
+            _correct(p, piece, margin, attempt)
     return is_done
 
 
 @inlined
-def _correct(p: Pieces, k: int, margin: float) -> None:
-    level, side, lower, upper = p.level[k], p.side[k], p.lower[k], p.upper[k]
-    gap = abs(level - p.limit[k])
-    is_wrong = (p.multipliers[k] * side < -WRONG_SIGN) & (lower != upper)
-    is_inside = (level <= upper + margin) & (level >= lower - margin) & (gap < np.inf)
-    if (side == 0) & is_inside | (side != 0) & (gap <= FEASIBILITY) & (not is_wrong):
-        return
-    piece = p.piece[k]
-    p.state[piece] = max(p.state[piece], OPEN if gap < np.inf else FAILED)
-    if side == 0 or is_wrong:
-        p.side[k] = 0 if is_wrong else 1 if level > upper else -1
-        p.stale[piece] = True
-    if is_wrong or gap > INCONSISTENT:
-        p.multipliers[k] = 0.0
+def _correct(p: Pieces, piece: int, margin: float, attempt: int) -> None:
+    """Change all wrong sides. That may cycle, so after some tries change only the worst."""
+    spans = _span(p.variable_starts, piece, piece + 1), _span(p.row_starts, piece, piece + 1)
+    breach, wrong = margin, WRONG_SIGN
+    if attempt >= _STRICT_EXCHANGES and 3 ** min(attempt, 12) > len(spans[0]):
+        for span in spans:
+            for k in span:
+                wrong = max(wrong, _NEAR_WORST * _wrong_sign(p, k))
+                breach = max(breach, 0.0 if p.side[k] else _NEAR_WORST * _breach(p, k))
+    for span in spans:
+        for k in span:
+            if p.side[k] == 0:
+                if _breach(p, k) > breach:
+                    p.side[k] = 1 if p.level[k] > p.upper[k] else -1
+            elif _wrong_sign(p, k) > wrong:
+                p.side[k] = 0
+            elif abs(p.level[k] - p.limit[k]) > INCONSISTENT:
+                p.multipliers[k] = 0.0
+    p.stale[piece] = True
 
 
 @inlined
-def _newton_step(p: Pieces, a: int, b: int, q: Array) -> None:
-    """Move the levels and the multipliers, with the present sides."""
+def _breach(p: Pieces, k: int) -> float:
+    return max(p.level[k] - p.upper[k], p.lower[k] - p.level[k])
+
+
+@inlined
+def _wrong_sign(p: Pieces, k: int) -> float:
+    return -p.multipliers[k] * (p.side[k] * (p.lower[k] != p.upper[k]))
+
+
+@inlined
+def _newton_step(p: Pieces, a: int, b: int, q: Array, refining: bool) -> None:
+    """Move the levels and the multipliers, with the present sides.
+
+    They are affine in q, so the first step answers just its change. The second starts from the
+    whole residual, so no error lasts.
+    """
     bounds, rows = _span(p.variable_starts, a, b), _span(p.row_starts, a, b)
-    step, level, held, hessian, matrix, factor = (
-        p.step, p.level, p.multipliers, p.hessian, p.matrix, p.factor
-    )  # fmt: skip
-    for j in bounds:
-        held[j] += p.stiffness[j] * (level[j] - p.limit[j])
-        step[j] = -q[j] - held[j]
-    for k in rows:
-        gap = level[k] - p.limit[k]
-        held[k] += p.stiffness[k] * gap
-        step[k] = -gap if (p.node[k] != SHORT) & (p.side[k] != 0) else 0.0
-    for e in _span(hessian.starts, p.variable_starts[a], p.variable_starts[b]):
-        step[hessian.columns[e]] -= hessian.values[e] * level[hessian.rows[e]]
-    for e in _span(matrix.starts, p.row_starts[a], p.row_starts[b]):
-        step[matrix.columns[e]] -= matrix.values[e] * held[matrix.rows[e]]
+    step, level, held = p.step, p.level, p.multipliers
+    hessian, matrix, factor = p.hessian, p.matrix, p.factor
+    in_rows = _span(matrix.starts, p.row_starts[a], p.row_starts[b])
+    if refining:
+        for j in bounds:
+            held[j] += p.stiffness[j] * (level[j] - p.limit[j])
+            step[j] = -q[j] - held[j]
+        for k in rows:
+            gap = level[k] - p.limit[k]
+            held[k] += p.stiffness[k] * gap
+            step[k] = -gap if (p.node[k] != SHORT) & (p.side[k] != 0) else 0.0
+        for e in _span(hessian.starts, p.variable_starts[a], p.variable_starts[b]):
+            step[hessian.columns[e]] -= hessian.values[e] * level[hessian.rows[e]]
+        for e in in_rows:
+            step[matrix.columns[e]] -= matrix.values[e] * held[matrix.rows[e]]
+    else:
+        for j in bounds:
+            step[j], p.balanced[j] = p.balanced[j] - q[j], q[j]
+        for k in rows:
+            step[k], p.balanced[k] = p.balanced[k], 0.0
 
     low, high = factor.starts[p.node_starts[a]], factor.starts[p.node_starts[b]]
     for e in range(low, high):
@@ -170,19 +197,23 @@ def _newton_step(p: Pieces, a: int, b: int, q: Array) -> None:
         f = np.uint64(low + high - 1 - back)
         step[factor.columns[f]] -= factor.values[f] * step[factor.rows[f]]
 
+    for j in bounds:
+        held[j] += p.stiffness[j] * step[j]
+        level[j] += step[j]
+    # The rows' levels come afresh, but last from the step, since the penalty magnifies rounding.
     for k in rows:
         held[k] += step[k]
-        step[k] = 0.0
-    _add_product(matrix, p.row_starts[a], p.row_starts[b], step)
-    for span in (bounds, rows):
-        for k in span:  # from the step, since the penalty magnifies a level's rounding
-            held[k] += p.stiffness[k] * step[k]
-            level[k] += step[k]
+        step[k] = 0.0 if refining else -level[k]
+    source = step if refining else level
+    for e in in_rows:
+        step[matrix.rows[e]] += matrix.values[e] * source[matrix.columns[e]]
+    for k in rows:
+        held[k] += p.stiffness[k] * step[k]
+        level[k] += step[k]
 
 
 @inlined
 def _factorise(p: Pieces, piece: int) -> None:
-    _assemble(p, piece)
     factor, starts, pivots = p.factor.values, p.factor.starts, p.pivots
     for i in _span(p.node_starts, piece, piece + 1):
         first = p.first[i]
@@ -204,27 +235,32 @@ def _factorise(p: Pieces, piece: int) -> None:
 
 
 @inlined
-def _assemble(p: Pieces, piece: int) -> None:
+def _assemble(p: Pieces, piece: int, z: Array) -> None:
+    """Take up a piece's sides: its matrix, and its state at z."""
     hessian, matrix, factor = p.hessian, p.matrix, p.factor
     for e in _span(factor.starts, p.node_starts[piece], p.node_starts[piece + 1]):
         factor.values[e] = 0.0
     for j in _span(p.variable_starts, piece, piece + 1):
-        curvature = hessian.values[p.diagonal[j]]
-        _hold(p, j, curvature)
-        p.pivots[p.node[j]] = curvature + p.stiffness[j]
-        for e in range(hessian.starts[j], p.diagonal[j]):
-            factor.values[_place(p, j, hessian.columns[e])] = hessian.values[e]
+        curvature, slope = hessian.values[p.diagonal[j]], 0.0
+        _hold(p, j, z[j], curvature)
+        for e in _span(hessian.starts, j, j + 1):
+            slope += hessian.values[e] * z[hessian.columns[e]]
+            if e < p.diagonal[j]:
+                factor.values[_place(p, j, hessian.columns[e])] = hessian.values[e]
+        p.pivots[p.node[j]], p.balanced[j] = curvature + p.stiffness[j], -slope - p.multipliers[j]
     for k in _span(p.row_starts, piece, piece + 1):
-        softest, is_long = np.inf, p.node[k] != SHORT
-        entries = range(matrix.starts[k], matrix.starts[k + 1] if p.side[k] else matrix.starts[k])
+        level, softest, is_long = 0.0, np.inf, p.node[k] != SHORT
+        entries = _span(matrix.starts, k, k + (p.side[k] != 0))
         for e in entries:
+            level += matrix.values[e] * z[matrix.columns[e]]
             if matrix.values[e]:
                 softest = min(softest, hessian.values[p.diagonal[matrix.columns[e]]])
-        penalty = _hold(p, k, softest if softest < np.inf else 1.0)
+        penalty = _hold(p, k, level, softest if softest < np.inf else 1.0)
         if is_long:
-            p.pivots[p.node[k]], p.stiffness[k] = -1 / penalty, 0.0
+            p.pivots[p.node[k]], p.balanced[k] = -1 / penalty, p.limit[k] - level
         for e in entries:
             j, value = matrix.columns[e], matrix.values[e]
+            p.balanced[j] -= value * p.multipliers[k]
             if is_long:
                 factor.values[_place(p, k, j)] = value
                 continue
@@ -235,11 +271,13 @@ def _assemble(p: Pieces, piece: int) -> None:
 
 
 @inlined
-def _hold(p: Pieces, k: int, softest: float) -> float:
+def _hold(p: Pieces, k: int, level: float, softest: float) -> float:
     """Take up a constraint's side. Its penalty must outdo the softest variable that it can move."""
     penalty, side = PENALTY * max(softest, 1.0), p.side[k]
-    p.limit[k] = p.upper[k] if side > 0 else p.lower[k] if side else 0.0
-    p.stiffness[k], p.multipliers[k] = (penalty, p.multipliers[k]) if side else (0.0, 0.0)
+    is_long = k >= len(p.diagonal) and p.node[k] != SHORT
+    p.level[k], p.limit[k] = level, p.upper[k] if side > 0 else p.lower[k] if side else 0.0
+    p.stiffness[k] = penalty if side and not is_long else 0.0
+    p.multipliers[k] = p.multipliers[k] + p.stiffness[k] * (level - p.limit[k]) if side else 0.0
     return penalty
 
 
@@ -247,13 +285,6 @@ def _hold(p: Pieces, k: int, softest: float) -> float:
 def _place(p: Pieces, row: int, column: int) -> int:
     """Where the entry between two constraints' nodes is in the factor."""
     return p.factor.starts[p.node[row]] + p.node[column] - p.first[p.node[row]]
-
-
-@inlined
-def _add_product(matrix: SparseRows, begin: int, end: int, vector: Array) -> None:
-    """Add to these rows' places their products with the variables' places."""
-    for e in _span(matrix.starts, begin, end):
-        vector[matrix.rows[e]] += matrix.values[e] * vector[matrix.columns[e]]
 
 
 @inlined

@@ -105,7 +105,7 @@ class Group:
         extent = np.nan_to_num(self._upper - self._lower, posinf=0.0)
         self._slow = np.flatnonzero(is_flat & (drift < np.maximum(extent, self._size)))
         self._last = self.x[self._slow], self.x[self._slow]
-        self._fixed, self._term_hessian = self._constant, np.zeros(len(pattern))
+        self._fixed, self._term_hessian = self._constant, pattern.matrix(np.zeros(len(pattern)))
         self._stale, self._steepest = np.ones(len(labels), bool), np.ones(len(labels))
         self._presolved = np.diff(starts) > _LARGEST_PRESOLVED
         self._slope = self._slope_at = np.empty(0)  # the latest gradient of the nonlinear costs
@@ -177,16 +177,15 @@ class Group:
 
     def _refresh(self, stale: Array, tries: int) -> None:
         batch, program = self._batch, self._program
+        hessian = self._fixed
         if self._is_nonlinear:
-            values = program.hessian_values(self.x, self.row_multipliers)
-            curved = summed(
-                self._term_places, values[program.constant_hessian.nnz :], len(self._term_hessian)
-            )
-            self._term_hessian = np.where(
-                stale[self._entry_piece], np.nan_to_num(curved, posinf=0), self._term_hessian
-            )
-            self._term_matrix = self.pattern.matrix(self._term_hessian)
-        hessian = (self._fixed + self._term_hessian) * self._entry_scale
+            values, kept = program.hessian_values(self.x, self.row_multipliers), self._term_hessian
+            curved = summed(self._term_places, values[program.constant_hessian.nnz :], len(hessian))
+            if not np.isfinite(curved).all():
+                curved = np.nan_to_num(curved, posinf=0)
+            np.copyto(kept.data, curved, where=stale[self._entry_piece])
+            hessian = hessian + kept.data
+        hessian = hessian * self._entry_scale
         diagonal = hessian[self.diagonal]
         steepest = self._worst(diagonal).clip(*_CURVATURES)
         if tries >= _FREE_TRIES:  # a weight that comes and goes would send the models round a cycle
@@ -270,11 +269,11 @@ class Group:
             if stale.any():
                 self._refresh(stale, tries + attempt)
             before = self.x
-            offset = slope - self._term_matrix @ before
+            offset = slope - self._term_hessian @ before
             failed += self._step(linear + offset - self._weight * centre, np.flatnonzero(open_))
             open_[failed] = False
             slope, shortened = self._stay_defined(before)
-            error = slope - offset - self._term_matrix @ self.x
+            error = slope - offset - self._term_hessian @ self.x
             open_ &= shortened | ~self._is_accurate(error, before, centre)
             self._stale |= shortened
             if not open_.any():
