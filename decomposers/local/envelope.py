@@ -56,6 +56,7 @@ class EnvelopeEngine(ActiveSetEngine):
             self._lower,
             self._upper,
             self._side,
+            np.zeros(len(node), bool),
             self._multipliers,
             *np.zeros((6, len(node))),
         ]

@@ -6,8 +6,7 @@ borders it instead, with its multiplier as an unknown.
 Most pieces have two or three variables, and most rows as few entries. So a loop runs over all the
 entries of a span of pieces, since starting one for each row would take longer than its arithmetic.
 
-The loops share one file, since their cache notices changes to that of `solve` alone. They avoid
-`:=` and chained comparisons, some of which Numba cannot type.
+They avoid `:=` and chained comparisons, some of which Numba cannot type.
 """
 
 from __future__ import annotations
@@ -65,6 +64,7 @@ class Pieces(NamedTuple):
     lower: Array
     upper: Array
     side: Array  # 1 at the upper limit, -1 at the lower
+    holds: Array  # whether that side is right
     multipliers: Array
     stiffness: Array  # the penalty if it is active and borders nothing, and else zero
     limit: Array  # the active one, or zero
@@ -87,9 +87,7 @@ def solve(p: Pieces, q: Array, z: Array) -> None:
         for attempt in range(_MOST_EXCHANGES):
             a, is_done = begin, True
             while a < end:
-                b = a
-                while b < end and p.state[b] == OPEN:
-                    b += 1
+                b = _run_end(p.state, OPEN, a, end)
                 if b > a:
                     is_done &= _exchange(p, a, b, q, z, attempt)
                 a = b + 1
@@ -101,11 +99,15 @@ def solve(p: Pieces, q: Array, z: Array) -> None:
 @inlined
 def _exchange(p: Pieces, a: int, b: int, q: Array, z: Array, attempt: int) -> bool:
     """Solve the pieces from a up to b, and correct their sides. Returns whether all settled."""
+    begin = a
+    while begin < b:
+        end = _run_end(p.stale, True, begin, b)
+        if end > begin:
+            _assemble(p, begin, end, z)
+            _factorise(p, begin, end)
+        begin = end + 1
     for piece in range(a, b):
-        p.state[piece] = SETTLED
-        if p.stale[piece]:
-            _assemble(p, piece, z)
-            _factorise(p, piece)
+        p.state[piece], p.stale[piece] = SETTLED, False
     for refining in (False, True):
         _newton_step(p, a, b, q, refining)
     # A breach within tolerance would last, and be all that a unit of size zero supplies.
@@ -113,14 +115,17 @@ def _exchange(p: Pieces, a: int, b: int, q: Array, z: Array, attempt: int) -> bo
     bounds, is_done = _span(p.variable_starts, a, b), True
     for span in (bounds, _span(p.row_starts, a, b)):
         for k in span:
-            gap = abs(p.level[k] - p.limit[k])
-            is_held = (gap <= FEASIBILITY) & (_wrong_sign(p, k) <= WRONG_SIGN)
-            is_inside = (_breach(p, k) <= margin) & (gap < np.inf)
-            if not ((p.side[k] != 0) & is_held | (p.side[k] == 0) & is_inside):
-                is_done = False
-                p.state[p.piece[k]] = max(p.state[p.piece[k]], OPEN if gap < np.inf else FAILED)
+            gap, is_active = abs(p.level[k] - p.limit[k]), p.side[k] != 0
+            is_held = is_active & (gap <= FEASIBILITY) & (_wrong_sign(p, k) <= WRONG_SIGN)
+            is_inside = (not is_active) & (_breach(p, k) <= margin) & (gap < np.inf)
+            p.holds[k] = is_held | is_inside
+            is_done &= p.holds[k]
+        for k in span:
+            if not (is_done or p.holds[k]):
+                state = OPEN if np.isfinite(p.level[k]) else FAILED
+                p.state[p.piece[k]] = max(p.state[p.piece[k]], state)
     for j in bounds:
-        z[j] = p.level[j] if p.state[p.piece[j]] == SETTLED else z[j]
+        z[j] = p.level[j] if is_done or p.state[p.piece[j]] == SETTLED else z[j]
     for piece in range(a, a if is_done else b):
         if p.state[piece] == OPEN:
             _correct(p, piece, margin, attempt)
@@ -213,9 +218,9 @@ def _newton_step(p: Pieces, a: int, b: int, q: Array, refining: bool) -> None:
 
 
 @inlined
-def _factorise(p: Pieces, piece: int) -> None:
+def _factorise(p: Pieces, a: int, b: int) -> None:
     factor, starts, pivots = p.factor.values, p.factor.starts, p.pivots
-    for i in _span(p.node_starts, piece, piece + 1):
+    for i in _span(p.node_starts, a, b):
         first = p.first[i]
         base = starts[i] - first  # L[i, j] is at base + j
         for j in range(first + 1, i):
@@ -228,19 +233,17 @@ def _factorise(p: Pieces, piece: int) -> None:
             scaled = factor[base + j] * pivots[j]
             pivot -= scaled * factor[base + j]
             factor[base + j] = scaled
-        if not (pivot > 0 if p.constraint[i] < len(p.diagonal) else pivot < 0):
-            p.state[piece] = FAILED
-        pivots[i] = 1 / pivot
-    p.stale[piece] = False
+        is_sound = pivot > 0 if p.constraint[i] < len(p.diagonal) else pivot < 0
+        pivots[i] = 1 / pivot if is_sound else np.nan
 
 
 @inlined
-def _assemble(p: Pieces, piece: int, z: Array) -> None:
-    """Take up a piece's sides: its matrix, and its state at z."""
+def _assemble(p: Pieces, a: int, b: int, z: Array) -> None:
+    """Take up these pieces' sides: their matrices, and their state at z."""
     hessian, matrix, factor = p.hessian, p.matrix, p.factor
-    for e in _span(factor.starts, p.node_starts[piece], p.node_starts[piece + 1]):
+    for e in _span(factor.starts, p.node_starts[a], p.node_starts[b]):
         factor.values[e] = 0.0
-    for j in _span(p.variable_starts, piece, piece + 1):
+    for j in _span(p.variable_starts, a, b):
         curvature, slope = hessian.values[p.diagonal[j]], 0.0
         _hold(p, j, z[j], curvature)
         for e in _span(hessian.starts, j, j + 1):
@@ -248,7 +251,7 @@ def _assemble(p: Pieces, piece: int, z: Array) -> None:
             if e < p.diagonal[j]:
                 factor.values[_place(p, j, hessian.columns[e])] = hessian.values[e]
         p.pivots[p.node[j]], p.balanced[j] = curvature + p.stiffness[j], -slope - p.multipliers[j]
-    for k in _span(p.row_starts, piece, piece + 1):
+    for k in _span(p.row_starts, a, b):
         level, softest, is_long = 0.0, np.inf, p.node[k] != SHORT
         entries = _span(matrix.starts, k, k + (p.side[k] != 0))
         for e in entries:
@@ -290,3 +293,10 @@ def _place(p: Pieces, row: int, column: int) -> int:
 @inlined
 def _span(starts: Array, begin: int, end: int) -> range:
     return range(starts[begin], starts[end])
+
+
+@inlined
+def _run_end(marks: Array, mark: int, begin: int, end: int) -> int:
+    while begin < end and marks[begin] == mark:
+        begin += 1
+    return begin

@@ -164,7 +164,7 @@ class Group:
         else:
             if self._stale.any():
                 self._refresh(self._stale, tries)
-            failed = self._step(linear - self._weight * centre, pieces)
+            failed = self._step(linear, centre, pieces)
         for piece in failed:
             fall_backs["ipopt"] += 1
             self._solve_by_ipopt(piece, linear)
@@ -195,8 +195,8 @@ class Group:
         weight = np.maximum(
             np.maximum(_WEIGHT_PER_CURVATURE * diagonal, self._least_weight), _WEIGHT * level
         )
-        batch.hessian[:] = hessian / steepest[self._entry_piece]
-        batch.hessian[self.diagonal] += weight / level
+        hessian[self.diagonal] = diagonal + weight
+        np.divide(hessian, steepest[self._entry_piece], out=batch.hessian)
         unit = level * self._cost_scale  # of the engine's cost
         self._to_engine = self._size / unit
         self._weight = weight * self._cost_scale / self._size**2
@@ -210,9 +210,10 @@ class Group:
         self._engine.reload(np.flatnonzero(stale), rows_too=bool(program.row_terms))
         self._stale = np.zeros_like(stale)
 
-    def _step(self, linear: Array, pieces: Array) -> list[int]:
+    def _step(self, linear: Array, centre: Array, pieces: Array) -> list[int]:
         """Solve these pieces' quadratic models, and return those that no engine could."""
-        batch, q = self._batch, linear * self._to_engine
+        batch, q = self._batch, self._weight * centre
+        np.multiply(np.subtract(linear, q, out=q), self._to_engine, out=q)
         failed = self._engine.solve(q, pieces)
         if failed and not self._presolved[failed].all():
             for piece in failed:
@@ -270,7 +271,7 @@ class Group:
                 self._refresh(stale, tries + attempt)
             before = self.x
             offset = slope - self._term_hessian @ before
-            failed += self._step(linear + offset - self._weight * centre, np.flatnonzero(open_))
+            failed += self._step(linear + offset, centre, open_.nonzero()[0])
             open_[failed] = False
             slope, shortened = self._stay_defined(before)
             error = slope - offset - self._term_hessian @ self.x
@@ -285,17 +286,17 @@ class Group:
         """Shorten the steps that go too near a term's edge. Returns the slope, and which pieces."""
         program, shortened = self._program, np.zeros(len(self._pieces), bool)
         for share in (0.9, *[0.5] * 60):
-            near: Array | bool = False
+            near = np.zeros(0, bool)
             if program.domain:
                 near = program.domain.too_near(before, self.x, 1e3 * _OFF_EDGE * self._size)
-            if not np.any(near):
+            if not near.any():
                 self.x = off_the_edges(program, self.x, self._size)
             slope = program.term_gradient(self.x)
-            if not np.any(near):
+            if not near.any():
                 near = ~np.isfinite(slope)
                 if not near.any():
                     break
-            outside = self._worst(np.asarray(near))
+            outside = self._worst(near)
             self.x = np.where(outside[self._piece], before + share * (self.x - before), self.x)
             shortened |= outside
         return slope, shortened
