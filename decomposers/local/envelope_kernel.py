@@ -24,6 +24,8 @@ SHORT = 2**32 - 1  # the node of a row that borders nothing
 SETTLED, OPEN, FAILED = 0, 1, 2
 _STRICT_MARGIN = 1e-14
 _MOST_EXCHANGES = 40
+_LARGE_FACTOR = 2000  # entries; its piece has too many wrong sides to change a few at a time
+_MOST_IF_LARGE = 12
 _STRICT_EXCHANGES = 4
 _NEAR_WORST = 0.7
 _SPAN = 512  # variables, whose data stay in the processor's cache
@@ -137,7 +139,9 @@ def _correct(p: Pieces, piece: int, margin: float, attempt: int) -> None:
     """Change all wrong sides. That may cycle, so after some tries change only the worst."""
     spans = _span(p.variable_starts, piece, piece + 1), _span(p.row_starts, piece, piece + 1)
     breach, wrong = margin, WRONG_SIGN
-    if attempt >= _STRICT_EXCHANGES and 3 ** min(attempt, 12) > len(spans[0]):
+    if len(_span(p.factor.starts, p.node_starts[piece], p.node_starts[piece + 1])) > _LARGE_FACTOR:
+        p.state[piece] = OPEN if attempt + 1 < _MOST_IF_LARGE else FAILED
+    elif attempt >= _STRICT_EXCHANGES:
         for span in spans:
             for k in span:
                 wrong = max(wrong, _NEAR_WORST * _wrong_sign(p, k))

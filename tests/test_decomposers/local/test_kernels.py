@@ -226,3 +226,12 @@ def test_a_large_case_runs_without_numba():
 def test_a_missing_numba_is_noticed(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
     assert not kernels.can_compile.__wrapped__()
+
+
+def test_few_pieces_of_a_linear_case_cycle(monkeypatch):
+    left, exchange = [], envelope.EnvelopeEngine._exchange
+    monkeypatch.setattr(
+        envelope.EnvelopeEngine, "_exchange", lambda *a: left.append(exchange(*a)) or left[-1]
+    )
+    decomposers.solve(mesmodel.make_district(12, 24, linear=True).build(), max_rounds=30)
+    assert left and sum(map(len, left)) < 40  # about 100 if all wrong sides always change

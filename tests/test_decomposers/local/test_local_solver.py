@@ -61,3 +61,31 @@ def test_ipopt_takes_over_where_the_engines_fail(monkeypatch):
     for engine in (dense.DenseEngine, dense.RescaledEngine, large.SparseEngine):
         monkeypatch.setattr(engine, "solve", lambda self, q, pieces: pieces.tolist())
     assert_matches_ipopt(agents_of(mesmodel.read_case("chp-4")), seed=2)
+
+
+def test_answers_updated_round_by_round_do_not_drift_or_change_later(monkeypatch):
+    system, random = mesmodel.make_district(2, 6, seed=4), np.random.default_rng(0)
+    plain, compiled = agents_of(system), agents_of(system)
+    price = random.uniform(0, 50, len(plain.share))
+    plain.respond(price, 0.3)  # which chooses its engines
+    monkeypatch.setattr(solver, "_WORTH_COMPILING", 0)
+    kept = compiled.respond(price, 0.3)
+    copies = [part.copy() for part in kept]
+    for _ in range(300):
+        price = price + random.normal(0, 0.01, len(price))
+        expected, answer = plain.respond(price, 0.3), compiled.respond(price, 0.3)
+    assert answer.x == pytest.approx(expected.x, abs=1e-7)
+    rows = (program := plain.program).matrix @ answer.x
+    assert rows == pytest.approx(rows.clip(program.row_lower, program.row_upper), abs=1e-10)
+    assert all(map(np.array_equal, kept, copies))
+
+
+def test_no_digit_of_an_answer_depends_on_another_agents_prices(monkeypatch):
+    monkeypatch.setattr(solver, "_WORTH_COMPILING", 0)
+    system, random = mesmodel.make_district(2, 6, linear=True), np.random.default_rng(1)
+    one, other = agents_of(system), agents_of(system)
+    is_same = one.slot_agent % 2 == 0
+    for price, noise in random.uniform(0, 50, (10, 2, len(is_same))):
+        x = one.respond(price, 0.3).x
+        y = other.respond(np.where(is_same, price, noise), np.where(is_same, 0.3, noise)).x
+        assert (x == y)[one.variable_agent % 2 == 0].all() and (x != y).any()
