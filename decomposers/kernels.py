@@ -53,7 +53,7 @@ def compiled(function: Callable[..., None], *arguments: Any) -> Callable[[], Non
         if isinstance(value, tuple):
             classes.update({type(value): None} if (named := type(value) is not tuple) else {})
             return f"{type(value).__name__ * named}({''.join([f'{passed(v)},' for v in value])})"
-        is_real = isinstance(value, float)
+        is_real = isinstance(value, float | np.floating)
         words.append(struct.pack("d", value) if is_real else struct.pack("q", int(value)))
         return f"{'reals' if is_real else 'integers'}[{len(words) - 1}]"
 

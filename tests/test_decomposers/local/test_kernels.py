@@ -234,4 +234,4 @@ def test_few_pieces_of_a_linear_case_cycle(monkeypatch):
         envelope.EnvelopeEngine, "_exchange", lambda *a: left.append(exchange(*a)) or left[-1]
     )
     decomposers.solve(mesmodel.make_district(12, 24, linear=True).build(), max_rounds=30)
-    assert left and sum(map(len, left)) < 40  # about 100 if all wrong sides always change
+    assert left and sum(map(len, left)) < 35  # about 60 if all wrong sides always change

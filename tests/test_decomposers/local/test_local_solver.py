@@ -74,7 +74,7 @@ def test_answers_updated_round_by_round_do_not_drift_or_change_later(monkeypatch
     for _ in range(300):
         price = price + random.normal(0, 0.01, len(price))
         expected, answer = plain.respond(price, 0.3), compiled.respond(price, 0.3)
-    assert answer.x == pytest.approx(expected.x, abs=1e-7)
+    assert plain.injection(answer.x) == pytest.approx(plain.injection(expected.x), abs=1e-7)
     rows = (program := plain.program).matrix @ answer.x
     assert rows == pytest.approx(rows.clip(program.row_lower, program.row_upper), abs=1e-10)
     assert all(map(np.array_equal, kept, copies))
