@@ -100,7 +100,9 @@ class Runner:
         """Split a model. The runner that is returned keeps its areas and its method for good."""
         graph = self.graph if graph is None else graph
         layout: dict[str, Any] = {"agents": self.agents, "graph": graph, "areas": self.areas}
-        split = decompose(model, nonconvex=self.nonconvex, **layout)
+        return self.prepare_on(decompose(model, nonconvex=self.nonconvex, **layout))
+
+    def prepare_on(self, split: Decomposition) -> tuple[Runner, Decomposition]:
         gives_way = self.is_default and split.convexity.breach
         method, choice = (make_method(AUTO) if gives_way else self.method).choose(split)
         settled = replace(self, method=method, areas=split._grouping, choice=choice or self.choice)

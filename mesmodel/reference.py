@@ -37,7 +37,7 @@ from mesmodel.program.program import Program
 from mesmodel.program.scaling import sizes_from_data
 from mesmodel.program.tolerances import PROVED_GAP, SEARCH_GAP
 from mesmodel.reading.compiler import Compiled, compile_model
-from mesmodel.reading.convexity import check_convexity, judge_convexity
+from mesmodel.reading.convexity import Convexity, check_convexity, judge_convexity
 from mesmodel.reading.declared import declared_complementary
 from mesmodel.reading.starts import given_start, nudged
 from mesmodel.results.assemble import make_solution
@@ -85,36 +85,48 @@ def solve(
     with exactly(model, exact):
         compiled = compile_model(model)
         convexity = judge_convexity(compiled, nonconvex)
-        if backend == "highs" and not compiled.program.is_linear:
-            raise UnsupportedModelError(
-                'The backend "highs" takes linear models, and this one has a curved cost or '
-                "constraint. Leave backend out, for Ipopt."
-            )
-        assemble = partial(make_solution, compiled, convexity=convexity, started=started)
-        if len(compiled.program.integers):
-            return _with_decisions(compiled, backend, options, time_limit or _SECONDS, assemble)
-        with deadline(time_limit or math.inf):
-            start = given_start(compiled) if convexity.breach else None
-            try:
-                result, warnings = _optimum(compiled, backend, options, start)
-            except SolverError:
-                _relaxed_bound(model, backend)  # which may prove that there is no answer
-                raise
-            if convexity.doubts or nonconvex and convexity.breach:
-                beside = nudged(compiled.program, result.x)
-                result = _better_from(beside, compiled, backend, options, result)
-            if (start := _without_closing_rows(compiled, backend, options, start)) is not None:
-                result = _better_from(start, compiled, backend, options, result)
-            solution = assemble(
-                result.x,
-                result.row_prices,
-                status=result.outcome,
-                method="highs" if backend == "highs" else "ipopt",
-                warnings=warnings + _speed_advice(compiled.program, backend),
-            )
-            if convexity.breach:
-                solution.bound = _relaxed_bound(model, backend)
-        return solution
+        return solve_compiled(compiled, convexity, started, backend, options, nonconvex, time_limit)
+
+
+def solve_compiled(
+    compiled: Compiled,
+    convexity: Convexity,
+    started: float,
+    backend: str | None,
+    options: Mapping[str, Any] | None,
+    nonconvex: bool,
+    time_limit: float | None,
+) -> Solution:
+    if backend == "highs" and not compiled.program.is_linear:
+        raise UnsupportedModelError(
+            'The backend "highs" takes linear models, and this one has a curved cost or '
+            "constraint. Leave backend out, for Ipopt."
+        )
+    assemble = partial(make_solution, compiled, convexity=convexity, started=started)
+    if len(compiled.program.integers):
+        return _with_decisions(compiled, backend, options, time_limit or _SECONDS, assemble)
+    with deadline(time_limit or math.inf):
+        start = given_start(compiled) if convexity.breach else None
+        try:
+            result, warnings = _optimum(compiled, backend, options, start)
+        except SolverError:
+            _relaxed_bound(compiled.model, backend)  # which may prove that there is no answer
+            raise
+        if convexity.doubts or nonconvex and convexity.breach:
+            beside = nudged(compiled.program, result.x)
+            result = _better_from(beside, compiled, backend, options, result)
+        if (start := _without_closing_rows(compiled, backend, options, start)) is not None:
+            result = _better_from(start, compiled, backend, options, result)
+        solution = assemble(
+            result.x,
+            result.row_prices,
+            status=result.outcome,
+            method="highs" if backend == "highs" else "ipopt",
+            warnings=warnings + _speed_advice(compiled.program, backend),
+        )
+        if convexity.breach:
+            solution.bound = _relaxed_bound(compiled.model, backend)
+    return solution
 
 
 def _speed_advice(program: Program, backend: str | None) -> list[str]:

@@ -18,7 +18,7 @@ from mesmodel.system import System
 from validation.checks.decisions import GAP_LIMIT, check_gap_limit
 from validation.checks.judge import Judge, Verdict
 from validation.reports.totals import with_money
-from validation.verdict import solve_reference
+from validation.verdict import BothSides
 
 _MEASURES = ("cost_gap", "violation", "dispatch_error", "price_error")
 
@@ -108,7 +108,8 @@ def _judged(stretch: Stretch, method: str, keywords: Mapping[str, Any]) -> Verdi
     if solution is None or stretch.reason:
         return Verdict(method=method, solution=solution, failures=[stretch.reason])
     try:
-        reference = solve_reference(stretch.model, keywords)
+        sides = BothSides(stretch.model, keywords, keywords.get("exact") or False)
+        reference = sides.reference(keywords["backend"])
         agents, limit = keywords.get("agents"), keywords["gap_limit"]
         return Judge(stretch.model, reference, agents=agents, gap_limit=limit)(solution)
     except (InfeasibleError, SolverError) as error:

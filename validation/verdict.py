@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+import time
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo
 
+from decomposers.decomposition.model import Decomposition, split_compiled
 from decomposers.kernels import loads
 from decomposers.method import Method
 from decomposers.methods import (
@@ -21,9 +24,12 @@ from decomposers.methods import (
 )
 from decomposers.run import solve as solve_by_agents
 from decomposers.runner import NO_OPTIMUM, Runner
+from mesmodel.building.exact import exactly
 from mesmodel.building.extensions import extended
 from mesmodel.errors import CaseError, SolverError, UnsupportedModelError
-from mesmodel.reference import solve as solve_centrally
+from mesmodel.reading.compiler import compile_model
+from mesmodel.reading.convexity import judge_convexity
+from mesmodel.reference import solve_compiled
 from mesmodel.results.solution import Solution
 from mesmodel.system import System
 from validation.checks.decisions import GAP_LIMIT, check_gap_limit
@@ -75,7 +81,8 @@ def validate(
     Runner.of(DEFAULT_METHOD, keywords)  # a bad keyword must not wait for Ipopt
     model = model.build(exact=exact) if isinstance(model, System) else model
     extended(model, extend)
-    reference = solve_reference(model, keywords | {"exact": exact, "backend": backend})
+    sides = BothSides(model, keywords, exact)
+    reference = sides.reference(backend)
     if methods is None and not options and reference._is_local:
         chosen = _choose(AUTO, {})
     decide = Judge(model, reference, agents=keywords.get("agents"), gap_limit=gap_limit)
@@ -83,17 +90,13 @@ def validate(
     try:
         for label, (method, by_name) in chosen.items():
             if label == AUTO and not by_name:
-                runner, _ = Runner.of(method, keywords).prepare(model)
+                runner, _ = Runner.of(method, keywords).prepare_on(sides.split())
                 same = verdicts[runner.method.name]
                 note = f"{runner.choice} This row repeats that run."
                 verdicts[label] = dataclasses.replace(same, method=label, notes=[note])
                 continue
             try:
-                before = sum(loads)
-                solution = solve_by_agents(model, method, exact=exact, **keywords)
-                solution.seconds -= sum(loads) - before  # which only the first method would pay
-                solution.warnings = [w for w in solution.warnings if w is not NO_OPTIMUM]
-                verdict = decide(solution)
+                verdict = decide(sides.by_agents(method))
             except UnsupportedModelError as error:
                 if by_name:
                     raise
@@ -112,17 +115,48 @@ def validate(
     return Report(reference, verdicts, model, layout)
 
 
-def solve_reference(model: pyo.ConcreteModel, keywords: Mapping[str, Any]) -> Solution:
-    """With those of a run's keywords that concern it."""
-    exact, nonconvex = (keywords.get(name) or False for name in ("exact", "nonconvex"))
-    seconds = keywords.get("time_limit")
-    if seconds is not None and not exact:  # Ipopt alone is not hurried
-        variables = model.component_data_objects(pyo.Var)
-        seconds = seconds if any(v.is_integer() and not v.fixed for v in variables) else None
-    backend = keywords.get("backend")
-    return solve_centrally(
-        model, backend=backend, exact=exact, nonconvex=nonconvex, time_limit=seconds
-    )
+class BothSides:
+    """A model that is compiled and split once, for the reference and for any number of methods.
+
+    Each one's seconds include that work, as they would alone. `keywords` are those of a run.
+    """
+
+    def __init__(self, model: pyo.ConcreteModel, keywords: Mapping[str, Any], exact: bool) -> None:
+        started, self._nonconvex = time.perf_counter(), keywords.get("nonconvex") or False
+        self._exactly, self._keywords = partial(exactly, model, exact), keywords
+        with self._exactly():
+            self._compiled = compile_model(model)
+            self._convexity = judge_convexity(self._compiled, self._nonconvex)
+        self._split: Decomposition | None = None
+        self._spent = time.perf_counter() - started
+
+    def reference(self, backend: str | None) -> Solution:
+        compiled, started = self._compiled, time.perf_counter() - self._spent
+        # Ipopt alone is not hurried.
+        seconds = self._keywords.get("time_limit") if len(compiled.program.integers) else None
+        with self._exactly():
+            return solve_compiled(
+                compiled, self._convexity, started, backend, None, self._nonconvex, seconds
+            )
+
+    def split(self) -> Decomposition:
+        if self._split is None:
+            started = time.perf_counter()
+            layout = map(self._keywords.get, ("agents", "graph", "areas"))
+            with self._exactly():
+                self._split = split_compiled(self._compiled, self._convexity, *layout)
+            self._spent += time.perf_counter() - started
+        return self._split
+
+    def by_agents(self, method: Method) -> Solution:
+        split = self.split()
+        started, before = time.perf_counter() - self._spent, sum(loads)
+        with self._exactly():
+            runner, split = Runner.of(method, self._keywords).prepare_on(split)
+            solution = runner.solution(split, runner.run(split, started), started)
+        solution.seconds -= sum(loads) - before  # which only the first method would pay
+        solution.warnings = [w for w in solution.warnings if w is not NO_OPTIMUM]
+        return solution
 
 
 def _choose(

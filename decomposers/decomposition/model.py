@@ -209,12 +209,22 @@ def decompose(
         check_areas(areas)
     with PauseGC():
         compiled = compile_model(model)
-        convexity = judge_convexity(compiled, nonconvex)
+        return split_compiled(compiled, judge_convexity(compiled, nonconvex), agents, graph, areas)
+
+
+def split_compiled(
+    compiled: Compiled,
+    convexity: Convexity,
+    agents: Mapping[Any, Any] | None,
+    graph: nx.Graph | None,
+    areas: AreasLike | None,
+) -> Decomposition:
+    with PauseGC():
         names, owner = find_owners(compiled, agents)
         found = None
         if areas is not None:
             found, owner, names, graph = _in_areas(compiled, names, owner, areas, graph)
-        links, adds_links = given_links(model, names, graph)
+        links, adds_links = given_links(compiled.model, names, graph)
         labels = labels_of(compiled, names, is_convex=not convexity.breach)
         parts = split(compiled.program, owner, labels, links, adds_links)
         refuse_false_constants(compiled, parts.lifted)

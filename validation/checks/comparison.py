@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ class Prices:
         self._families = defaultdict(list)
         for row, constraint in enumerate(problem.constraints):
             self._families[id(constraint.parent_component())].append(row)
-        self.given = problem.sense * self.read(reference.price_of)
+        self.given = problem.sense * self.read(reference)
         self._cells: list[tuple[Array, ...]] = []  # of each case: row, period and column
         for case, part, _ in cases_of(problem.model, reference):
             column = {place: k for k, place in enumerate(part.prices.columns)}
@@ -53,7 +53,7 @@ class Prices:
         self.shown = np.where(self._is_tabled, self._factors / weights, other)
 
     def of(self, solution: Solution) -> Array:
-        prices = self._problem.sense * self.read(solution.price_of)
+        prices = self._problem.sense * self.read(solution)
         tabled, weights = self._tabled(solution)
         return np.where(self._is_tabled & (weights != 0), tabled / self._factors, prices)
 
@@ -68,8 +68,11 @@ class Prices:
                 weights[rows] = weight
         return tabled, weights
 
-    def read(self, reader: Callable[[Any], Any]) -> Array:
-        constraints = self._problem.constraints
+    def read(self, solution: Solution, spreads: bool = False) -> Array:
+        constraints, kept = self._problem.constraints, solution._numbers
+        if sum(map(is_, constraints, kept.constraints.members)) == len(constraints):
+            return (kept.spreads if spreads else kept.prices)[: len(constraints)]
+        reader = solution.price_spread if spreads else solution.price_of
         numbers = np.zeros(len(constraints))
         for rows in self._families.values():
             read = reader(constraints[rows[0]].parent_component()) if len(rows) > _LONG else None

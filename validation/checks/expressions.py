@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
+from pyomo.core.base.expression import ExpressionData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.relational_expr import InequalityExpression
 
 Form = dict[int, float]  # a coefficient for each column
 ONE = 0  # the column of constants
+_FLAT = (VarData, nodes.MonomialTermExpression, nodes.LinearExpression)
 _FUNCTIONS = {name: getattr(np, name) for name in ("exp", "log", "log10", "sqrt")}
 for _name in ("sin", "cos", "tan", "sinh", "cosh", "tanh"):
     _FUNCTIONS |= {_name: getattr(np, _name), f"a{_name}": getattr(np, f"arc{_name}")}
@@ -39,10 +41,12 @@ class Reader:
 
     def __init__(self) -> None:
         self.variables: dict[int, VarData] = {}
+        self.bounds: list[tuple[float | None, float | None]] = []  # of those, in their order
         self.terms: dict[int, Term] = {}
         self.definitions: list[tuple[int, Form]] = []
         self.domains: list[Form] = []  # what must be ≥ 0 under a root
         self.constants = {ONE: 1.0}  # with the variables that are fixed, or held by their bounds
+        self._columns: dict[int, int] = {}  # by a variable's id
         self._known: dict[int, tuple[Any, Form]] = {}  # the node is kept, so its id stays its own
         self._maxima: dict[frozenset[tuple[int, float]], tuple[Form, Form]] = {}
 
@@ -52,37 +56,55 @@ class Reader:
 
     def read(self, expression: Any) -> Form:
         """Without recursion, since expressions may be thousands deep."""
-        waiting = [(None, _only(expression))]
-        form: Any = None
-        while waiting:
+        waiting: list[tuple[Any, Generator[Any, Any, Form]]] = []
+        node, form = expression, self._at_once(expression)
+        while waiting or form is None:
+            if form is None:
+                waiting.append((node, self._visit(node)))
             try:
-                node = waiting[-1][1].send(form)
+                node, form = waiting[-1][1].send(form), None
             except StopIteration as done:
                 node, form = waiting.pop()[0], done.value
                 self._known[id(node)] = node, form
-                continue
-            if node.__class__ in native_types:
-                form = {ONE: node}
-            elif known := self._known.get(id(node)):
-                form = known[1]
-            else:
-                waiting.append((node, self._visit(node)))
-                form = None
         return form
 
-    def _visit(self, node: Any) -> Generator[Any, Form, Form]:
-        """Yields each operand that it needs, and is sent its form."""
+    def _at_once(self, node: Any) -> Form | None:
+        """The form of what is flat or has been read before, which most nodes are."""
+        while (kind := node.__class__) is ExpressionData:
+            node = node.expr
+        if kind in native_types:
+            return {ONE: node}
+        if kind not in _FLAT:
+            return known[1] if (known := self._known.get(id(node))) else None
+        form: Form = {}
+        for term in node.args if kind is nodes.LinearExpression else (node,):
+            if term.__class__ is nodes.MonomialTermExpression:
+                weight, term = term.args
+                weight = weight if weight.__class__ is float else _value(weight)
+            elif term.__class__ is VarData or pyo.is_variable_type(term):
+                weight = 1.0
+            else:
+                form[ONE] = form.get(ONE, 0.0) + _value(term)
+                continue
+            column = self._columns.get(id(term)) or self._variable(term)
+            if weight:  # as in `_times`
+                form[column] = form.get(column, 0.0) + weight
+        return form
+
+    def _visit(self, node: Any) -> Generator[Any, Any, Form]:
+        """Yields each operand that is yet to be read, and is sent its form."""
         if not node.is_potentially_variable():
             return {ONE: _value(node)}
         if node.is_variable_type():
-            return self._variable(node)
-        if node.is_named_expression_type():
-            return (yield node.expr)
-        if isinstance(node, nodes.Expr_ifExpression) and pyo.is_fixed(node.args[0]):
-            return (yield node.args[1 if pyo.value(node.args[0]) else 2])
-        forms = []
-        for operand in node.args:
-            forms.append((yield operand))
+            return {self._columns.get(id(node)) or self._variable(node): 1.0}
+        operands, forms = node.args, []
+        if is_chosen := isinstance(node, nodes.Expr_ifExpression) and pyo.is_fixed(operands[0]):
+            operands = [operands[1 if pyo.value(operands[0]) else 2]]
+        for operand in operands:
+            form = self._at_once(operand)
+            forms.append((yield operand) if form is None else form)
+        if is_chosen or node.is_named_expression_type():
+            return forms[0]
         if isinstance(node, nodes.SumExpression):
             return _sum(forms)
         if isinstance(node, nodes.ProductExpression):
@@ -93,13 +115,14 @@ class Reader:
             return _difference(*forms[:2])
         return self._function(node, forms)
 
-    def _variable(self, variable: VarData) -> Form:
-        column = self.size
+    def _variable(self, variable: VarData) -> int:
+        column = self._columns[id(variable)] = self.size
         self.variables[column] = variable
-        lower, upper = (_value(variable),) * 2 if variable.fixed else variable.bounds
+        self.bounds.append(bounds := variable.bounds)
+        lower, upper = (_value(variable),) * 2 if variable.fixed else bounds
         if lower is not None and lower == upper:
             self.constants[column] = lower
-        return {column: 1.0}
+        return column
 
     def _constant(self, form: Form) -> float | None:
         total = 0.0
@@ -116,19 +139,21 @@ class Reader:
         return self._term(np.multiply, left, right)
 
     def _function(self, node: Any, forms: list[Form]) -> Form:
-        first, last = forms[0], self._constant(forms[-1])
+        values = tuple(map(self._constant, forms))
+        first, last = forms[0], values[-1]
         if isinstance(node, nodes.Expr_ifExpression):  # its branches meet where the test turns
             apart = _difference(*forms[1:])
             rises = sum(w * apart.get(k, 0.0) for k, w in first.items() if k not in self.constants)
             return self._extreme(forms[1:], -1.0 if rises > 0 else 1.0)
-        if all(self._constant(form) is not None for form in forms):
-            values = tuple(map(self._constant, forms))
+        if None not in values:
             return {ONE: _value(node.create_node_with_local_data(values))}
         if isinstance(node, nodes.DivisionExpression):
             return _times(1 / last, first) if last else self._term(np.divide, *forms)
         if isinstance(node, nodes.PowExpression):
-            if last in (0, 1, 2):
-                return self._product(*[first if last > k else {ONE: 1.0} for k in (0, 1)])
+            if last == 2:
+                return self._term(np.multiply, first, first)
+            if last in (0, 1):
+                return first if last else {ONE: 1.0}
             if last == 0.5:
                 return self._root(first)
             self.domains += [first] * bool(last is not None and last % 1)
@@ -140,9 +165,9 @@ class Reader:
         return self._root(first) if name == "sqrt" else self._term(_FUNCTIONS[name], first)
 
     def _term(self, function: np.ufunc, *arguments: Form) -> Form:
-        inner = (self.terms[k].depth for form in arguments for k in form if k in self.terms)
-        column = self.size
-        self.terms[column] = Term(function, list(arguments), 1 + max(inner, default=0))
+        terms, column = self.terms, self.size
+        inner = [terms[k].depth for form in arguments for k in form if k in terms]
+        terms[column] = Term(function, list(arguments), 1 + max(inner) if inner else 1)
         return {column: 1.0}
 
     def _extreme(self, pieces: list[Form], sign: float) -> Form:
@@ -170,10 +195,6 @@ class Reader:
         else:
             self.domains.append(form)
         return root
-
-
-def _only(expression: Any) -> Generator[Any, Form, Form]:
-    return (yield expression)
 
 
 def _value(constant: Any) -> float:

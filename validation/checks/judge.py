@@ -267,7 +267,7 @@ class Judge:
         prices = best.priced * best.padded(given)
         if not (np.isfinite(z[list(problem.variables)]).all() and np.isfinite(prices).all()):
             return {}, ["The answer holds values or prices that are not finite."]
-        objective, spreads = problem.objective(z), self._prices.read(solution.price_spread)
+        objective, spreads = problem.objective(z), self._prices.read(solution, spreads=True)
         against = f"the objective is {objective:.10g}, against {problem.objective(best.z):.10g}"
         gap = abs(optimality.cost_change(best, z)) / self._money
         found = {

@@ -41,8 +41,7 @@ class Problem:
         self.defines = np.array([0] * len(sides) + [kink for kink, _ in implied], int)
         self.least, self.most = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         self._columns = list(self.variables)
-        bounds = _ends([variable.bounds for variable in self.variables.values()])
-        self.least[self._columns], self.most[self._columns] = bounds
+        self.least[self._columns], self.most[self._columns] = _ends(reader.bounds)
         self._constants = np.zeros(self.size)
         self._constants[list(reader.constants)] = list(reader.constants.values())
 

@@ -9,6 +9,7 @@ from pyomo.core.expr import MaxExpression
 import mesmodel
 import validation
 from decomposers import kernels
+from decomposers.runner import Runner
 from mesmodel import Generator, Line, Load, System
 from tests.test_validation.checks.test_verdict import demand, generator, output
 from tests.test_validation.checks.test_verdict_scales import claim, complaints, market, supply
@@ -187,13 +188,11 @@ def test_fixed_values_that_the_reference_had_to_relax_fail_no_answer():
 
 
 def test_loading_compiled_code_is_not_in_a_methods_seconds(monkeypatch):
-    from validation import verdict
-
-    solve = verdict.solve_by_agents
+    solve = Runner.solution
 
     def loading(*arguments, **keywords):
         kernels.loads.append(4.0)
         return dataclasses.replace(solve(*arguments, **keywords), seconds=5.0)
 
-    monkeypatch.setattr(verdict, "solve_by_agents", loading)
+    monkeypatch.setattr(Runner, "solution", loading)
     assert validation.validate(market()).table["seconds"].tolist() == [pytest.approx(1.0)]
