@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ import pandas as pd
 from decomposers.methods import DEFAULT_METHOD
 from mesmodel.errors import UnsupportedModelError
 from mesmodel.synthetic import make_district
+from validation.benchmarking.highs import installed_peers
 from validation.benchmarking.measurement import (
-    HIGHS,
     Measurement,
     Workload,
     in_fresh_process,
@@ -22,7 +23,7 @@ from validation.benchmarking.measurement import (
 
 _COLUMNS = ["bodies", "periods", "solver", "workers", "status", "rounds", "messages"]
 _COLUMNS += ["build_s", "compile_s", "round_ms", "seconds", "memory_mb", "ratio", "speed_up"]
-_COLUMNS += ["cost_gap", "dispatch_error", "highs_ratio"]
+_COLUMNS += ["cost_gap", "dispatch_error", "highs_ratio", "case_s"]
 
 
 def benchmark(
@@ -46,15 +47,16 @@ def benchmark(
 
     `seconds` runs from the built Pyomo model to the loaded answer, and `ratio` is that over
     that of the fastest Ipopt installed. Where costs are `linear`, `highs_ratio` is the same against
-    the faster of HiGHS's two methods. With `workers` above 1 each method runs again on that
-    many ranks, and `speed_up` compares the loops. The keywords up to `profile` are those of
+    the fastest of HiGHS's methods. With `workers` above 1 each method runs again on that many
+    ranks, and `speed_up` compares the loops. A further run then gives `case_s`, the seconds from
+    the case to the tables, and the largest rank's memory. The keywords up to `profile` are those of
     `mesmodel.make_district`, and `max_rounds`, `time_limit` and `areas` those of a method's run.
     """
     names = method_names(_listed(methods))
     keywords = {"max_rounds": max_rounds, "time_limit": time_limit, "areas": areas}
     shape = {"seed": seed, "lines": lines, "linear": linear, "topology": topology}
     references = installed_references() if reference else []
-    peers = HIGHS if reference and linear else ()
+    peers = installed_peers() if reference and linear else ()
     rows = []
     for size in ((count, length) for count in _listed(bodies) for length in _listed(periods)):
         system = make_district(*size, profile=profile, **shape)  # type: ignore[arg-type]
@@ -70,8 +72,11 @@ def benchmark(
                 fastest = min(rivals, key=lambda rival: rival.seconds, default=None)
                 row |= _figures(done[name, ranks], fastest, done[name, 1])
                 if peers and name in names:
-                    least = min(done[peer, 1].seconds for peer in peers)
+                    least = min(done[peer, 1].seconds for peer in peers if (peer, 1) in done)
                     row |= {"highs_ratio": done[name, ranks].seconds / least}
+                if workers > 1 and name in names:
+                    whole = in_fresh_process(replace(job, from_case=True))
+                    row |= {"case_s": whole.seconds, "memory_mb": whole.memory_mb}
             except UnsupportedModelError:
                 row["status"] = "refused"
             rows.append(row)
@@ -91,7 +96,6 @@ def _figures(run: Measurement, reference: Measurement | None, alone: Measurement
         figures["round_ms"] = 1000 * run.loop_s / run.rounds
     if run is not alone:
         figures["speed_up"] = alone.loop_s / run.loop_s
-        del figures["memory_mb"]  # which the other ranks hold
     if reference is not None:
         figures["ratio"] = run.seconds / reference.seconds
         figures["cost_gap"] = abs(run.objective / reference.objective - 1)

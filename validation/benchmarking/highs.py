@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
@@ -10,19 +12,55 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from mesmodel.errors import SolverError, UnsupportedModelError
+from mesmodel.program.program import Program
 from mesmodel.reading.compiler import compile_model
 from mesmodel.results.assemble import make_solution
 from mesmodel.results.solution import Solution
+from mesmodel.solvers.highs import run_highs
 from mesmodel.statuses import Status
+from mesmodel.support.arrays import Array
+
+HIGHS = ("highs-ds", "highs-ipm", "highs-hipo")  # its dual simplex, and its two interior points
+
+
+def installed_peers() -> tuple[str, ...]:
+    """HiPO needs the extra `highspy[extras]`, without which HiGHS does not take the option."""
+    import highspy
+
+    (highs := highspy.Highs()).silent()
+    return HIGHS if highs.setOptionValue("solver", "hipo") == highspy.HighsStatus.kOk else HIGHS[:2]
 
 
 def solve_by_highs(model: pyo.ConcreteModel, method: str) -> Solution:
-    """`method` is "highs-ds" for the dual simplex, or "highs-ipm"."""
     started = time.perf_counter()
     compiled = compile_model(model)
     program = compiled.program
     if not program.is_linear or len(program.integers):
         raise UnsupportedModelError("HiGHS is timed on linear, continuous models only.")
+    x, prices = _by_hipo(program) if method == "highs-hipo" else _by_scipy(program, method)
+    return make_solution(compiled, x, prices, status=Status.OPTIMAL, method=method, started=started)
+
+
+def _by_hipo(program: Program) -> tuple[Array, Array]:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        log = Path(folder, "log")
+        found = run_highs(
+            program,
+            solver="hipo",
+            threads=1,
+            output_flag=True,
+            log_file=str(log),
+            log_to_console=False,
+        )
+        said = log.read_text()
+    if found.outcome != Status.OPTIMAL:
+        raise SolverError(f"HiGHS found no optimum. {found.message}")
+    if "Running HiPO" not in said:
+        raise UnsupportedModelError("HiGHS solved this model without HiPO.")
+    return found.x, found.row_prices
+
+
+def _by_scipy(program: Program, method: str) -> tuple[Array, Array]:
     equal = program.row_lower == program.row_upper
     upper, lower = (np.isfinite(end) & ~equal for end in (program.row_upper, program.row_lower))
     result = linprog(
@@ -39,6 +77,4 @@ def solve_by_highs(model: pyo.ConcreteModel, method: str) -> Solution:
     prices, limited = np.zeros(program.row_count), result.ineqlin.marginals
     prices[equal], prices[upper] = result.eqlin.marginals, limited[: upper.sum()]
     prices[lower] -= limited[upper.sum() :]
-    return make_solution(
-        compiled, result.x, prices, status=Status.OPTIMAL, method=method, started=started
-    )
+    return result.x, prices

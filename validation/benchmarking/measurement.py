@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
@@ -20,17 +21,17 @@ from typing import Any
 
 from decomposers.kernels import compilations
 from decomposers.methods import distinct_methods, make_method
+from decomposers.run import solve as solve_by_agents
 from decomposers.runner import Runner
-from mesmodel.errors import MesmodelError, SolverError
+from mesmodel.errors import MesmodelError, SolverError, UnsupportedModelError
 from mesmodel.reference import solve
 from mesmodel.results.solution import Solution
 from mesmodel.support.arrays import Array
 from mesmodel.synthetic import make_district
 from mesmodel.system import System
-from validation.benchmarking.highs import solve_by_highs
+from validation.benchmarking.highs import HIGHS, solve_by_highs
 
 REFERENCES = {"ipopt-cyipopt": "cyipopt", "ipopt-casadi": "casadi"}  # and their backends
-HIGHS = ("highs-ds", "highs-ipm")  # its dual simplex and its interior point, for linear cases
 _LONGEST_WAIT = 1e6  # seconds; the system's timers take little more
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -40,6 +41,7 @@ class Workload:
     system: System
     solver: str
     keywords: Mapping[str, Any]  # of a distributed method's run
+    from_case: bool = False  # that run builds the model, which its ranks may do in parts
 
 
 @dataclass(frozen=True)
@@ -102,16 +104,20 @@ def measure(job: Workload) -> Measurement:
     if job.solver in HIGHS:
         centrally = partial(solve_by_highs, method=job.solver)
     if job.solver in (*REFERENCES, *HIGHS):  # loading a solver's libraries is no part of its time
-        centrally(make_district(1, 1, linear=job.solver in HIGHS).build())
+        with suppress(UnsupportedModelError):  # presolve may leave nothing of it for HiPO
+            centrally(make_district(1, 1, linear=job.solver in HIGHS).build())
         runner = None
     else:  # nor is importing a method
         runner = Runner.of(job.solver, job.keywords)
     began = time.perf_counter()
-    model = job.system.build()
+    model = None if job.from_case else job.system.build()
     gc.collect()  # the first walk over a new model is the build's cost, not a solver's
     build_s, processor = time.perf_counter() - began, time.process_time()
+    compile_s, loop_s = None, 0.0
     if runner is None:
-        solution, compile_s, loop_s = centrally(model), None, 0.0
+        solution = centrally(model)
+    elif model is None:
+        solution = solve_by_agents(job.system, job.solver, **job.keywords)
     else:
         started = time.perf_counter()
         runner, decomposition = runner.prepare(model)
@@ -131,22 +137,21 @@ def measure(job: Workload) -> Measurement:
         loop_s=loop_s,
         seconds=solution.seconds,
         processor_s=time.process_time() - processor,
-        memory_mb=_peak_megabytes(),
+        memory_mb=_peak_megabytes(job.keywords.get("workers", 1) > 1),
         has_compiled=bool(compilations),
     )
 
 
-def _peak_megabytes() -> float:
-    """Linux's own figure comes first, since there `ru_maxrss` includes the parent's peak."""
-    status = Path("/proc/self/status")
-    if status.exists() and (peak := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
-        return int(peak[1]) * 1024 / 1e6
+def _peak_megabytes(has_ranks: bool) -> float:
+    """Of the largest rank. On Linux `ru_maxrss` includes the parent's peak, and /proc does not."""
     if sys.platform == "win32":
         return float("nan")
     import resource
 
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    unit, status = 1 if sys.platform == "darwin" else 1024, Path("/proc/self/status")
+    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    own = int(peak[1]) if peak else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return max(own, has_ranks * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss) * unit / 1e6
 
 
 def serve() -> None:

@@ -6,7 +6,7 @@ import pytest
 
 import mesmodel
 import validation
-from validation.benchmarking import benchmarks, measurement
+from validation.benchmarking import benchmarks, highs, measurement
 from validation.cli import main
 
 
@@ -61,3 +61,22 @@ def test_highs_is_a_peer_on_linear_cases():
     table = validation.benchmark(2, 2, linear=True).set_index("solver")
     assert (table.loc[["highs-ds", "highs-ipm"], "cost_gap"] < 1e-7).all()
     assert table["highs_ratio"].dropna().index.tolist() == ["consensus-admm"]
+    assert ("highs-hipo" in table.index) == ("highs-hipo" in highs.installed_peers())
+    assert (table.filter(like="hipo", axis=0)["cost_gap"] < 1e-7).all()
+
+
+def test_another_solver_does_not_pass_for_hipo(monkeypatch):
+    run = highs.run_highs
+    monkeypatch.setattr(
+        highs, "run_highs", lambda lp, **more: run(lp, **more | {"solver": "simplex"})
+    )
+    with pytest.raises(mesmodel.UnsupportedModelError, match="without HiPO"):
+        highs.solve_by_highs(mesmodel.make_district(1, 4, linear=True).build(), "highs-hipo")
+
+
+@pytest.mark.long
+def test_ranks_are_timed_from_the_case_and_report_their_memory():
+    pytest.importorskip("mpi4py")
+    table = validation.benchmark(2, 2, reference=False, workers=2).set_index("workers")
+    assert (table[["case_s", "seconds", "memory_mb"]] > 0).all(axis=None)
+    assert table["speed_up"].dropna().index.tolist() == [2]

@@ -14,7 +14,7 @@ from validation.cli.screen import Reply, say
 
 _GROUPS = (  # each fits a terminal beside the keys
     ("status", "rounds", "messages", "seconds", "ratio"),
-    ("build_s", "compile_s", "round_ms", "memory_mb"),
+    ("build_s", "compile_s", "round_ms", "case_s", "memory_mb"),
     ("cost_gap", "dispatch_error", "speed_up", "highs_ratio"),
 )
 _KEY = ["bodies", "periods", "solver"]
