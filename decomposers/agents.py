@@ -61,6 +61,15 @@ class Agents:
         )
         self._transposed = shard.coupling.T.tocsr()
 
+    def _rebounded(self, shard: Shard, _: Scales) -> Agents:
+        """The same agents, sizes and local solver, for a shard with other bounds and start."""
+        self._shard, self.program = shard, shard.program
+        vars(self).pop("start", None)
+        if (solver := vars(self).pop("_solver", None)) and not self.program.row_terms:
+            solver.set_bounds(self.program.lower, self.program.upper, self.start)
+            self._solver = solver
+        return self
+
     @cached_property
     def start(self) -> Array:
         """A first x within the bounds: where an earlier run ended, or else near zero."""

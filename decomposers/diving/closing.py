@@ -64,7 +64,9 @@ def _heard(runs: Runs, outcome: Outcome, broken: Array) -> _SolveTotals:
     shard, has_failed = runs.shard, outcome.status != Status.CONVERGED
     is_over = outcome.interrupted or outcome.status == Status.TIME_LIMIT
     count, (rows, columns) = len(shard.names), shard.program.jacobian_entries
-    sums = np.zeros((2, count)) if has_failed else AgentFigures(shard).money(outcome)
+    sums = (
+        np.zeros((2, count)) if has_failed else AgentFigures(shard).money(outcome.x, outcome.price)
+    )
     flags = np.outer([has_failed, is_over, False], np.ones(count))
     flags[2, shard.variable_agent[columns[broken[rows]]]] = 1.0
     (cost, traded), highest = runs.reduce(lambda trees: trees.agree(sums, flags))

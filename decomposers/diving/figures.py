@@ -42,21 +42,21 @@ class AgentFigures:
             costs += summed(group.columns[:, 0], group.at(x)[:, 0], len(x))
         return costs
 
-    def money(self, outcome: Outcome) -> Array:
-        """By agent: its cost with its mismatches paid for, and the value that it trades.
+    def money(self, x: Array, price: Array, is_paid: bool = True) -> Array:
+        """By agent: its cost, less what it `is_paid` at its prices, and the value that it trades.
 
         The cost counts from that at its least values, so no constant is in it, however written.
         """
-        shard, x, price = self._shard, outcome.x, outcome.price
+        shard = self._shard
         cost = summed(shard.variable_agent, self._costs(x) - self._base, self._count)
         paid = price * (shard.coupling @ x - shard.share)
         traded = np.abs(price) * (abs(shard.coupling) @ np.abs(x) + np.abs(shard.share))
         paid, traded = (summed(shard.slot_agent, each, self._count) for each in (paid, traded))
-        return np.array([cost - paid, traded])
+        return np.array([cost - is_paid * paid, traded])
 
     def bound(self, root: Outcome, tol: float) -> float:
         """This shard's part of it. The stop leaves a cost uncertain by about `tol` of the trade."""
-        cost, traded = self.money(root).sum(axis=1)
+        cost, traded = self.money(root.x, root.price).sum(axis=1)
         return float(self._base.sum() + cost - 2 * tol * traded)
 
     def _unique(self, scores: Array) -> Array:

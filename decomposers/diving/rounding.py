@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from decomposers.partition.shard import Scales, Shard
-from decomposers.scaling.sizes import find_sizes
-from mesmodel.program.program import Program
+from decomposers.agents import Agents
 from mesmodel.support.arrays import Array, joined, largest, smallest
 
 _WHOLE = 1e-6  # a value this near to a whole number is one,
@@ -14,17 +12,17 @@ _BIG_M = 1e3  # unless its coefficient is this many times the other terms of a r
 
 
 class Rounding:
-    def __init__(self, shard: Shard, program: Program, scales: Scales) -> None:
-        """`program` is the shard's, with its big-M rows as they are solved."""
-        self._program, entries = program, abs(program.matrix).tocoo()
-        sizes = find_sizes(program, shard.coupling, scales.quantity, scales.price, scales.money)
-        terms = entries.data * (sizes.variable * ~program.is_integer)[entries.col]
+    def __init__(self, agents: Agents) -> None:
+        """The agents have their big-M rows as they are solved."""
+        self._program = program = agents.program
+        entries = abs(program.matrix).tocoo()
+        terms = entries.data * (agents.sizes.variable * ~program.is_integer)[entries.col]
         others = largest(entries.row, terms, program.row_count)[entries.row]
         kept = (others > 0) & (entries.data > 0)
         felt = smallest(entries.col[kept], others[kept] / entries.data[kept], program.size)
         self.unit = np.minimum(_BIG_M * felt, 1.0)  # by variable: far below one beside a big-M
 
-        is_tied = (program.linear != 0) | (abs(shard.coupling).sum(axis=0) > 0)
+        is_tied = (program.linear != 0) | (abs(agents.coupling).sum(axis=0) > 0)
         is_tied[joined(program.hessian_entries, int)] = True
         is_tied |= 1.0 * (program.row_lower == program.row_upper) @ abs(program.matrix) > 0
         self._free = np.flatnonzero(program.is_integer & ~is_tied)

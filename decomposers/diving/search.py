@@ -1,6 +1,6 @@
 """The search for a schedule: dive, back up from dead ends, and then try to do better.
 
-    dive      solve the relaxation, switch on the surest open decision in every few periods, repeat
+    dive      solve the relaxation, switch on the surest open decisions, a few periods apart, repeat
               After a step that costs much, try its opposite too, and go on from the cheaper
     back up   try the surest of those alone, then its opposite, then the step before
     improve   turn round one decision that departs from the relaxation, free its owner's others and
@@ -19,21 +19,24 @@ import numpy as np
 
 from decomposers.diving.closing import with_closing
 from decomposers.diving.figures import Decision
-from decomposers.diving.relaxations import Relaxation, Relaxations
+from decomposers.diving.relaxations import CLOSE, FINAL, Relaxation, Relaxations
 from decomposers.diving.runs import Runs
 from decomposers.network.exchange import OutOfTime, RunOver
 from decomposers.runtime.loop import Outcome, ShardRun
+from decomposers.runtime.threads import one_blas_thread
 from mesmodel.statuses import Status
 
 _APART = 2  # periods on each side of a choice, in which no other is made with it
+_SURE = 0.5  # of the surest choice's score: one below it waits, as it may well be dear
 _FAINT = 1e-3  # a decision that is on by less is first tried off
 _FIRST_PATIENCE, _MOST_DEAD_ENDS = 8, 250
 # The passes that improve a schedule: the periods that are freed on each side of a decision that is
 # turned round, and the proved gap that is good enough.
 _PASSES = ((1, 3e-3), (0, 2e-2))
 _LEAST_GAIN = 1e-4  # of the value traded, below which rough solves cannot tell
-_MOST_SOLVES, _MOST_IN_VAIN = 250, 80  # in a pass: in all, and since the last gain
+_MOST_SOLVES, _MOST_IN_VAIN = 250, 100  # in a pass: in all, and since the last gain
 _DEAR = 2e-3  # a step that raises the cost by this share of the stake is compared with its opposite
+_PROJECTED = 0.3  # of what rounding has cost the best schedule, for as much that is open
 _NONE_FOUND = (
     "The agents found no schedule of the on/off decisions. That is no proof that there is none: "
     "mesmodel.solve(model) tells. The tables hold the relaxation."
@@ -54,6 +57,7 @@ def run_shard(runs: Runs) -> Outcome:
     return run.run(runs.is_interrupted)
 
 
+@one_blas_thread()  # once, as finding the libraries takes longer than a few rounds
 def dive(runs: Runs) -> Outcome:
     """The best schedule. Its `bound` is this shard's part, without the cost's constant."""
     solves, search = Relaxations(runs), None
@@ -99,12 +103,12 @@ class _Diver:
                 stack += self._branches(entry)
                 continue
             parent, choices = entry
-            node = self._solved(parent, choices)
+            node = self._solved(parent, choices, cutoff)
             if node is None or node.cost >= cutoff:
                 patience -= 1
                 if len(choices) == 1 and math.isinf(cutoff):
                     self._troubles[choices[0].period] += 1
-            elif choices:
+            elif node.accuracy < FINAL:
                 stack.insert(self._place(node, parent, stack), node)
             else:
                 self.best = node
@@ -126,20 +130,29 @@ class _Diver:
             place -= 1
         return place
 
-    def _solved(self, parent: Relaxation, choices: list[Decision]) -> Relaxation | None:
-        """With no choices left, the rest is rounded and the schedule solved to the tolerance."""
-        box, state = parent.box, parent.outcome.state
-        box = box.after(choices) if choices else box.with_values(self._figures.columns, parent.x)
-        return self._solves.solve(box, state, is_final=not choices)
+    def _solved(
+        self, parent: Relaxation, choices: list[Decision], cutoff: float
+    ) -> Relaxation | None:
+        """With no choices left it is solved more closely, and at last with the rest rounded."""
+        box, state, solve = parent.box, parent.outcome.state, self._solves.solve
+        if choices:
+            return solve(box.after(choices), state, cutoff)
+        if parent.accuracy < CLOSE:
+            return solve(box, state, cutoff, CLOSE)
+        return solve(box.with_values(self._figures.columns, parent.x), state, cutoff, FINAL)
 
     def _branches(self, node: Relaxation) -> list[_Branch]:
         """What to try below a node, with the most promising last."""
         scores, x = node.scores, node.x
         if not scores.any():
             return [(node, [])]
+        if best := self.best:  # what is open is likely to cost in proportion (best projection)
+            rise = _PROJECTED * (best.cost - self._root.cost) * node.openness
+            if rise > (best.cost - node.cost) * self._root.openness:
+                return []
         rank = (scores + self._troubles) * (scores > 0)
         near = np.lib.stride_tricks.sliding_window_view(np.pad(rank, _APART), 2 * _APART + 1)
-        periods = np.flatnonzero((rank > 0) & (rank >= near.max(axis=1)))
+        periods = np.flatnonzero((rank > _SURE * rank.max()) & (rank >= near.max(axis=1)))
         openness, choices = self._solves.rounding.openness(x), []
         for period in periods[np.argsort(-rank[periods])].tolist():
             columns = self._figures.winner(openness, scores, period)
@@ -165,7 +178,7 @@ class _Diver:
             is_kept = (np.abs(figures.periods - period) > near) & ~figures.is_with(chosen)
             box = root.box.with_values(columns[is_kept], best.x).after([turned])
             cutoff = best.cost - _LEAST_GAIN * best.traded
-            node = self._solves.solve(box, best.outcome.state)
+            node = self._solves.solve(box, best.outcome.state, cutoff)
             if node and node.cost < cutoff and self._dive(node, cutoff, _FIRST_PATIENCE // 2):
                 untried |= ~is_kept
                 until = min(len(solved) + _MOST_IN_VAIN, last)

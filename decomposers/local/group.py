@@ -132,6 +132,20 @@ class Group:
         # New curvature costs a factorisation, so larger pieces keep theirs while it serves.
         self._always_refresh = (np.diff(self._batch.starts) == 1) | bool(program.row_terms)
 
+    def set_bounds(self, lower: Array, upper: Array, x: Array) -> None:
+        """Go on from x within other bounds. The rows must be linear."""
+        self._program = program = replace(self._program, lower=lower, upper=upper)
+        self._lower, self._upper = inner_bounds(program, self._size)
+        self.x = program.start_near(x).clip(self._lower, self._upper)
+        batch, idle = self._batch, settled_rows(program, self._row_size)
+        ends = np.where(idle, [[-np.inf], [np.inf]], [program.row_lower, program.row_upper])
+        self._row_lower, self._row_upper = ends
+        batch.row_lower[:], batch.row_upper[:] = ends / self._row_size
+        batch.lower[:], batch.upper[:], batch.z[:] = [self._lower, self._upper, self.x] / self._size
+        self._presolved = np.diff(batch.starts) > _LARGEST_PRESOLVED
+        self._last = self.x[self._slow], self.x[self._slow]
+        self._engine.reload(self._pieces, rows_too=True)
+
     def set_curvature(self, curvature: Array) -> None:
         """Take the added curvature, stored on `pattern`."""
         fixed = self._constant + curvature

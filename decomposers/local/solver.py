@@ -64,6 +64,10 @@ class LocalSolver:
             self._place[group.columns] = np.arange(len(group.columns))
             self._group_of[group.columns] = number
 
+    def set_bounds(self, lower: Array, upper: Array, x: Array) -> None:
+        for group in self._groups:
+            group.set_bounds(*(each[group.columns] for each in (lower, upper, x)))
+
     def set_curvature(self, matrix: sparse.sparray) -> None:
         """Add ½ xᵀ·matrix·x from now on. It may tie only what a cost or a slot already ties."""
         entries = sparse.coo_array(matrix)

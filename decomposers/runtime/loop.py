@@ -53,6 +53,8 @@ class Settings:
     screens: bool = False  # it is one of many runs, whose speed counts for more than their history
     time_limit: float = math.inf  # seconds
     time_spent: float = 0.0  # of those, before the first round
+    stop: Callable[..., Stop] = Stop  # these two differ only in a solve that gives no answer
+    agents: Callable[[Shard, Scales], Agents] = Agents
 
     def __post_init__(self) -> None:
         faults = self.faults
@@ -161,7 +163,7 @@ class ShardRun:
         self._scales = self._scales or agree_on_scales(shard, trees)
         if settings.has_successor:
             self._fallback = Fallback(trees, self._scales)
-        self._stop = stop = Stop(
+        self._stop = stop = settings.stop(
             trees,
             settings.tol,
             np.inf if method.ends_together else method.patience,
@@ -171,7 +173,7 @@ class ShardRun:
             settings.screens or shard.all_slots >= _MANY_SLOTS,
         )
         while True:
-            start = self._follow(Agents(shard, self._scales), trees, stop, is_interrupted)
+            start = self._follow(settings.agents(shard, self._scales), trees, stop, is_interrupted)
             shard, self._scales = replace(shard, start=start), start.scales or self._scales
 
     def _note_check(self, check: Check) -> None:

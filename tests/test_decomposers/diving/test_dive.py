@@ -2,7 +2,7 @@
 
 import queue
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
@@ -11,7 +11,12 @@ import pytest
 from pytest import approx
 
 import decomposers
+from decomposers.agents import Agents
+from decomposers.diving.figures import Decision
 from decomposers.diving.propagation import implied_by_all
+from decomposers.diving.relaxations import CLOSE, FINAL, ROUGH, Relaxations
+from decomposers.diving.runs import Runs
+from decomposers.local.solver import LocalSolver
 from decomposers.methods.consensus_admm import ConsensusAdmm
 from decomposers.methods.interior_point import InteriorPoint
 from decomposers.network.exchange import Network
@@ -23,6 +28,8 @@ from decomposers.parallel.wire import Border
 from decomposers.partition.shard import make_shards
 from decomposers.runtime.loop import Settings
 from mesmodel import Generator, Grid, InfeasibleError, Line, Load, System
+from mesmodel.presolve.bounds import decided, implied_bounds
+from tests.test_decomposers.diving.switching_cases import switching_case
 
 HEAT = {"carrier": "heat"}
 DEMAND = [4, 45, 22]
@@ -97,6 +104,68 @@ def test_the_round_limit_holds_for_the_whole_search(limit):
     assert limit - 1 <= run.rounds <= limit
 
 
+def steps_from_the_root(seed):
+    """A case's solves, its root, and the boxes that switch one of its open decisions on."""
+    (shard,) = make_shards(decomposers.decompose(switching_case(seed).build()))
+    solves = Relaxations(Runs(shard, ConsensusAdmm(), Settings(), None, None, lambda: False))
+    root = solves.root()
+    columns = solves.figures.columns[solves.rounding.openness(root.x) > 0.05][:3]
+    assert len(columns)
+    return solves, root, [root.box.after([Decision(0, k, 0.0, True)]) for k in columns]
+
+
+@pytest.mark.parametrize("seed", [3, pytest.param(4, marks=pytest.mark.long)])
+def test_a_rough_solve_finds_the_cost_sooner_and_builds_one_local_solver(seed, monkeypatch):
+    solves, root, boxes = steps_from_the_root(seed)
+    built, build = [], Agents.new_solver
+
+    def solved(box, accuracy, cutoff=np.inf):
+        begun = solves.runs.round
+        return solves.solve(
+            box, root.outcome.state, cutoff, accuracy
+        ).cost, solves.runs.round - begun
+
+    exact = [solved(box, FINAL) for box in boxes]
+    monkeypatch.setattr(Agents, "new_solver", lambda self: built.append(self) or build(self))
+    for box, (cost, rounds) in zip(boxes, exact, strict=True):
+        (rough, few), (close, more) = solved(box, ROUGH), solved(box, CLOSE)
+        assert rough == approx(cost, abs=1e-3 * root.traded) and few < rounds / 2
+        assert close == approx(cost, abs=5e-5 * root.traded)
+        early, fewer = solved(box, CLOSE, cutoff := cost - 0.01 * root.traded)
+        assert early > cutoff and fewer < more / 2
+    assert len(built) == 1
+
+
+@pytest.mark.parametrize("seed", [3, pytest.param(4, marks=pytest.mark.long)])
+def test_a_local_solver_with_new_bounds_answers_as_a_new_one(seed):
+    solves, root, boxes = steps_from_the_root(seed)
+    whole, agents = solves._program, solves._agents
+    linear = -agents.revenue(root.outcome.price)
+    for box in [
+        *boxes,
+        root.box.with_values(whole.integers, root.box.lower),
+        root.box,
+    ]:
+        lower, upper = implied_bounds(whole, *box)
+        program = decided(whole, lower, upper)
+        if (lower > upper).any():
+            continue
+        agents._rebounded(replace(solves.runs.shard, program=program), agents.scales)
+        pair = agents._solver, LocalSolver(program, agents.coupling, agents.sizes, agents.start)
+        for solver in pair:
+            solver.set_penalties(1.0, agents.sizes.cost_scale / agents.sizes.variable**2)
+        kept, new = (solver.minimise(linear).x / agents.sizes.variable for solver in pair)
+        assert kept == approx(new, abs=1e-6)
+
+
+def test_a_dive_ends_where_the_decisions_leave_every_price_at_zero():
+    plant = Generator("main", **HEAT, min=8, max=100, cost_const=600, switchable=True)
+    dump = Grid("cooler", **HEAT, import_max=3, buy_price=0, sell_price=0)
+    town = Load("town", **HEAT, must_run=[2, 45])
+    run = decomposers.solve(System([plant, dump, town]).build())
+    assert (run.status, run.objective) == ("feasible", approx(600)) and run.rounds < 1000
+
+
 class Queues:
     """A `Wire` between threads."""
 
@@ -106,7 +175,7 @@ class Queues:
         self.flush = lambda: None
 
 
-def on_ranks(model, method, ranks):
+def on_ranks(model, method, ranks, faults=None):
     pytest.importorskip("cloudpickle")
     split = decomposers.decompose(model, graph=nx.path_graph(["main", "backup", "town"]))
     shards = make_shards(split, np.array(ranks))
@@ -114,7 +183,8 @@ def on_ranks(model, method, ranks):
 
     def work(shard):
         border = Border(Queues(boxes, shard.rank), shard)
-        report = run_job(Job(shard, packed(method), Settings(recorded=999)), border, lambda: False)
+        settings = Settings(recorded=999, faults=faults or Faults())
+        report = run_job(Job(shard, packed(method), settings), border, lambda: False)
         border.close()
         return report
 
@@ -149,6 +219,16 @@ def test_ranks_dive_as_one_process_does_past_a_dead_end_that_only_one_sees(error
     assert list(one.number_counts) == list(three.number_counts)
     assert (three.x, three.bound) == (approx(one.x, abs=1e-7), approx(one.bound))
     assert list(one.record.rounds) == list(three.record.rounds)
+
+
+@pytest.mark.parametrize(
+    "faults", [Faults(), pytest.param(Faults(loss=0.2, delay=1), marks=pytest.mark.long)]
+)
+def test_ranks_end_their_rough_solves_as_one_process_does(faults):
+    one, three = (on_ranks(boilers(), ConsensusAdmm(), r, faults) for r in ([0] * 3, [1, 0, 2]))
+    assert one.status == three.status == "converged"
+    assert list(one.number_counts) == list(three.number_counts)
+    assert three.x == approx(one.x, abs=1e-7)
 
 
 def test_what_ends_the_dive_on_one_rank_ends_it_on_all():
