@@ -124,7 +124,8 @@ class Agents:
         return self.new_solver()
 
     def new_solver(self) -> LocalSolver:
-        return LocalSolver(self.program, self.coupling, self.sizes, self.start)
+        is_one_of_many = self._shard.is_one_of_many
+        return LocalSolver(self.program, self.coupling, self.sizes, self.start, is_one_of_many)
 
     def new_projector(self) -> Projector:
         return Projector(self.program, self.coupling, self.sizes, self.start)

@@ -21,7 +21,7 @@ from decomposers.machine_code import compilations as compilations
 from decomposers.machine_code import loads as loads
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_WORTH_FUSING = 20_000  # elements
+_WORTH_FUSING = 60_000  # elements
 
 
 @cache

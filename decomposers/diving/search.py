@@ -48,7 +48,8 @@ _Branch = tuple[Relaxation, list[Decision]]
 
 def run_shard(runs: Runs) -> Outcome:
     """One solve, or several where there are decisions or rows that can be closed."""
-    shard = runs.shard
+    is_one_of_many = runs.settings.is_one_of_many or runs.shard.period_count > 0
+    shard = runs.shard = replace(runs.shard, is_one_of_many=is_one_of_many)
     if shard.period_count:
         return dive(runs)
     if shard.is_complementary is not None:

@@ -26,7 +26,9 @@ from mesmodel.support.arrays import Array, joined, summed
 _WIDEST_BAND = 12
 _SMALLEST_BATCH = 600  # variables; fewer are solved sooner piece by piece
 _WIDEST_ENVELOPE = 100
-_WORTH_COMPILING = 2000  # variables of a band, whose hundred rounds repay loading the loops
+# Variables of a band, from which the compiled loops soon repay the wait for their first compile.
+_WORTH_COMPILING = 25_000
+_MANY_RUNS = 12  # what the work of one window or one step of a dive counts for
 _ONE_CALL = 40  # of DAQP, in such variables
 
 
@@ -46,7 +48,12 @@ class LocalSolver:
     """
 
     def __init__(
-        self, program: Program, coupling: sparse.csr_array, sizes: LocalSizes, x: Array
+        self,
+        program: Program,
+        coupling: sparse.csr_array,
+        sizes: LocalSizes,
+        x: Array,
+        is_one_of_many: bool = False,
     ) -> None:
         self._program, self._coupling = program, coupling
         ties = sparse.csr_array(abs(coupling.T) @ abs(coupling) + _ties(program))
@@ -55,7 +62,7 @@ class LocalSolver:
             (ConeGroup if np.isin(rows, conic).any() else Group)(
                 program, columns, rows, ties, sizes, engine, x
             )
-            for columns, rows, engine in _sorted_pieces(program, ties, sizes)
+            for columns, rows, engine in _sorted_pieces(program, ties, sizes, is_one_of_many)
         ]
         self._weights: tuple[Array, Array] | None = None
         self._place = np.zeros(program.size, int)
@@ -145,7 +152,7 @@ def _ties(program: Program) -> sparse.csr_array:
 
 
 def _sorted_pieces(
-    program: Program, ties: sparse.csr_array, sizes: LocalSizes
+    program: Program, ties: sparse.csr_array, sizes: LocalSizes, is_one_of_many: bool
 ) -> list[tuple[Array, Array, type[Engine]]]:
     """The variables and rows of each group, piece by piece, and the engine that suits it."""
     width = np.bincount(sizes.piece)
@@ -163,7 +170,8 @@ def _sorted_pieces(
     # Roughly what the other engines would take, in variables of a band. A curved row makes DAQP
     # start afresh.
     work = np.where(banded, width, _ONE_CALL * (1 + nonlinearity**2) + width**2 / 4)
-    compiled &= work[compiled].sum() >= _WORTH_COMPILING and can_compile()
+    runs = _MANY_RUNS if is_one_of_many else 1
+    compiled &= runs * work[compiled].sum() >= _WORTH_COMPILING and can_compile()
     engines = (ScalarEngine, EnvelopeEngine, BandedEngine, DenseEngine, SparseEngine)
     engine = np.select([scalar, compiled, banded, width <= LARGEST_DENSE], [0, 1, 2, 3], 4)
     label = np.where(engine == 2, batch, nonlinearity * 2) * len(engines) + engine

@@ -132,7 +132,7 @@ class Succession:
             start = replace(start, scales=None)
         faults = replace(runner.settings.faults, elapsed=memory.round)
         settings = replace(runner.settings, faults=faults, has_successor=self._warm)
-        settings = replace(settings, screens=periods is not None)
+        settings = replace(settings, is_one_of_many=periods is not None)
         if is_cut := until is not None and until - memory.round <= settings.max_rounds:
             settings = replace(settings, max_rounds=(until or 0) - memory.round)
         outcome = runner.run(decomposition, started, title, settings, start)

@@ -145,6 +145,7 @@ class Shard(PrivatePart):
     of_owners: bool
     start: State | None = None
     risk: RiskLabels | None = None
+    is_one_of_many: bool = False  # it is solved again and again, in windows or in a dive
 
     @classmethod
     def of(cls, own: PrivatePart, terms: sparse.sparray, layout: PublicLayout, rank: int) -> Shard:

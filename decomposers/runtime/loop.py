@@ -50,7 +50,7 @@ class Settings:
     recorded: int = 0  # the most iterations to keep
     keeps_scales: bool = False  # they are the user's, and not to be reviewed
     has_successor: bool = False  # another run may go on from this one
-    screens: bool = False  # it is one of many runs, whose speed counts for more than their history
+    is_one_of_many: bool = False  # then speed counts for more than the history
     time_limit: float = math.inf  # seconds
     time_spent: float = 0.0  # of those, before the first round
     stop: Callable[..., Stop] = Stop  # these two differ only in a solve that gives no answer
@@ -170,7 +170,7 @@ class ShardRun:
             settings.check_every,
             self._note_check,
             method.rescales and not settings.keeps_scales,
-            settings.screens or shard.all_slots >= _MANY_SLOTS,
+            settings.is_one_of_many or shard.all_slots >= _MANY_SLOTS,
         )
         while True:
             start = self._follow(settings.agents(shard, self._scales), trees, stop, is_interrupted)

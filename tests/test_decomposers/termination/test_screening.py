@@ -14,7 +14,7 @@ from decomposers.runner import coordinate
 from decomposers.runtime.loop import Settings
 from tests.test_decomposers.termination.claims import sites
 
-SCREENED = Settings(screens=True)
+SCREENED = Settings(is_one_of_many=True)
 
 
 @dataclass
