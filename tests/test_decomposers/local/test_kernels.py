@@ -159,8 +159,8 @@ def test_machine_code_that_cannot_be_kept_still_runs(tmp_path, monkeypatch):
 
 def test_a_later_process_runs_the_loops_without_loading_numba():
     script = (
-        "import sys, mesmodel, decomposers.kernels\n"
-        "decomposers.kernels._WORTH_FUSING = 0\n"
+        "import sys, mesmodel, decomposers.kernels, decomposers.local.solver\n"
+        "decomposers.kernels._WORTH_FUSING = decomposers.local.solver._WORTH_COMPILING = 0\n"
         "decomposers.solve(mesmodel.make_district(3, 48).build(), max_rounds=8)\n"
         "print(len(decomposers.kernels.loads) >= 2, 'numba' in sys.modules)"
     )
@@ -229,6 +229,7 @@ def test_a_missing_numba_is_noticed(monkeypatch):
 
 
 def test_few_pieces_of_a_linear_case_cycle(monkeypatch):
+    monkeypatch.setattr(solver, "_WORTH_COMPILING", 0)
     left, exchange = [], envelope.EnvelopeEngine._exchange
     monkeypatch.setattr(
         envelope.EnvelopeEngine, "_exchange", lambda *a: left.append(exchange(*a)) or left[-1]
