@@ -96,12 +96,13 @@ def prepared(
         from validation.benchmarking.highs import solve_by_highs
 
         return partial(solve_by_highs, system.build(), **keywords)
-    solve = {"method": decomposers.solve, "reference": mesmodel.solve, "validate": validated}[work]
+    judged = partial(validated, validation.validate)  # no side's import is timed
+    solve = {"method": decomposers.solve, "reference": mesmodel.solve, "validate": judged}[work]
     return partial(solve, system.build(), **keywords)
 
 
-def validated(model: Any) -> mesmodel.Solution:
-    (verdict,) = validation.validate(model).verdicts.values()
+def validated(validate: Callable[[Any], Any], model: Any) -> mesmodel.Solution:
+    (verdict,) = validate(model).verdicts.values()
     if not verdict.passed:
         sys.exit(f"The validation failed: {verdict.failures}")
     return verdict.solution

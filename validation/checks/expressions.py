@@ -6,7 +6,7 @@ The solvers' reading of a model takes no part, so that a fault in it cannot pass
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +47,8 @@ class Reader:
         self.domains: list[Form] = []  # what must be ≥ 0 under a root
         self.constants = {ONE: 1.0}  # with the variables that are fixed, or held by their bounds
         self._columns: dict[int, int] = {}  # by a variable's id
-        self._known: dict[int, tuple[Any, Form]] = {}  # the node is kept, so its id stays its own
+        self._known: dict[int, Form] = {}
+        self._kept: list[Any] = []  # the known nodes, so that each id stays its own
         self._maxima: dict[frozenset[tuple[int, float]], tuple[Form, Form]] = {}
 
     @property
@@ -56,17 +57,24 @@ class Reader:
 
     def read(self, expression: Any) -> Form:
         """Without recursion, since expressions may be thousands deep."""
-        waiting: list[tuple[Any, Generator[Any, Any, Form]]] = []
-        node, form = expression, self._at_once(expression)
-        while waiting or form is None:
-            if form is None:
-                waiting.append((node, self._visit(node)))
-            try:
-                node, form = waiting[-1][1].send(form), None
-            except StopIteration as done:
-                node, form = waiting.pop()[0], done.value
-                self._known[id(node)] = node, form
-        return form
+        waiting: list[tuple[Any, Iterator[Any], list[Form]]] = []
+        node, operands, forms = None, iter([expression]), list[Form]()
+        while True:
+            for operand in operands:
+                if (form := self._at_once(operand)) is None:
+                    while operand.__class__ is ExpressionData:
+                        operand = operand.expr
+                    waiting.append((node, operands, forms))
+                    node, operands, forms = operand, iter(_operands(operand)), []
+                    break
+                forms.append(form)
+            else:
+                if not waiting:
+                    return forms[0]
+                self._known[id(node)] = form = self._combined(node, forms)
+                self._kept.append(node)
+                node, operands, forms = waiting.pop()
+                forms.append(form)
 
     def _at_once(self, node: Any) -> Form | None:
         """The form of what is flat or has been read before, which most nodes are."""
@@ -75,36 +83,28 @@ class Reader:
         if kind in native_types:
             return {ONE: node}
         if kind not in _FLAT:
-            return known[1] if (known := self._known.get(id(node))) else None
+            return self._known.get(id(node))
         form: Form = {}
         for term in node.args if kind is nodes.LinearExpression else (node,):
             if term.__class__ is nodes.MonomialTermExpression:
                 weight, term = term.args
-                weight = weight if weight.__class__ is float else _value(weight)
+                weight = weight if weight.__class__ in native_types else _value(weight)
             elif term.__class__ is VarData or pyo.is_variable_type(term):
                 weight = 1.0
             else:
-                form[ONE] = form.get(ONE, 0.0) + _value(term)
+                form[ONE] = form.get(ONE, 0.0) + (term if term.__class__ is float else _value(term))
                 continue
             column = self._columns.get(id(term)) or self._variable(term)
             if weight:  # as in `_times`
                 form[column] = form.get(column, 0.0) + weight
         return form
 
-    def _visit(self, node: Any) -> Generator[Any, Any, Form]:
-        """Yields each operand that is yet to be read, and is sent its form."""
-        if not node.is_potentially_variable():
-            return {ONE: _value(node)}
-        if node.is_variable_type():
-            return {self._columns.get(id(node)) or self._variable(node): 1.0}
-        operands, forms = node.args, []
-        if is_chosen := isinstance(node, nodes.Expr_ifExpression) and pyo.is_fixed(operands[0]):
-            operands = [operands[1 if pyo.value(operands[0]) else 2]]
-        for operand in operands:
-            form = self._at_once(operand)
-            forms.append((yield operand) if form is None else form)
-        if is_chosen or node.is_named_expression_type():
-            return forms[0]
+    def _combined(self, node: Any, forms: list[Form]) -> Form:
+        """A node's form, from those of its operands."""
+        if not forms:
+            if node.is_variable_type():
+                return {self._columns.get(id(node)) or self._variable(node): 1.0}
+            return {ONE: _value(node)} if not node.is_potentially_variable() else {}
         if isinstance(node, nodes.SumExpression):
             return _sum(forms)
         if isinstance(node, nodes.ProductExpression):
@@ -113,6 +113,9 @@ class Reader:
             return _times(-1.0, forms[0])
         if isinstance(node, InequalityExpression):  # the test of an `Expr_if`
             return _difference(*forms[:2])
+        is_chosen = isinstance(node, nodes.Expr_ifExpression) and len(forms) == 1
+        if is_chosen or node.is_named_expression_type():
+            return forms[0]
         return self._function(node, forms)
 
     def _variable(self, variable: VarData) -> int:
@@ -195,6 +198,15 @@ class Reader:
         else:
             self.domains.append(form)
         return root
+
+
+def _operands(node: Any) -> Sequence[Any]:
+    """Those to read. A constant has none, and a fixed test leaves one branch."""
+    if not node.is_potentially_variable() or node.is_variable_type():
+        return ()
+    if isinstance(node, nodes.Expr_ifExpression) and pyo.is_fixed(node.args[0]):
+        return [node.args[1 if pyo.value(node.args[0]) else 2]]
+    return node.args
 
 
 def _value(constant: Any) -> float:

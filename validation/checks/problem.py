@@ -176,7 +176,7 @@ class Problem:
     def _matrix(self, forms: list[Form]) -> sparse.csr_array:
         starts = np.cumsum([0, *map(len, forms)])
         columns = np.fromiter(chain.from_iterable(forms), int)
-        weights = np.fromiter(chain.from_iterable(form.values() for form in forms), float)
+        weights = np.fromiter(chain.from_iterable(map(dict.values, forms)), float)
         matrix = sparse.csr_array((weights, columns, starts), shape=(len(forms), self.size))
         matrix.eliminate_zeros()
         return matrix
@@ -191,5 +191,5 @@ def _largest(matrix: sparse.csr_array, sizes: Array) -> Array:
 
 
 def _ends(pairs: list[tuple[float | None, float | None]]) -> tuple[Array, Array]:
-    lower, upper = np.array(pairs, float).reshape(-1, 2).T
+    lower, upper = np.array([*chain.from_iterable(pairs)], float).reshape(-1, 2).T
     return np.fmax(lower, -np.inf), np.fmin(upper, np.inf)

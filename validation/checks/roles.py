@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from pyomo.core.base.block import BlockData
 
 from mesmodel.building.info import cases_in
@@ -24,7 +25,7 @@ class Roles(NamedTuple):
 
 def roles_of(problem: Problem, agents: Mapping[Any, Any] | None) -> Roles:
     owners, count = _owners(problem, agents), len(problem.constraints)
-    numbers = np.unique(owners.astype(str), return_inverse=True)[1]
+    numbers = pd.factorize(owners)[0]
     rows, columns = (abs(problem.rows[:count]) @ problem.inside).nonzero()
     shared = smallest(rows, numbers[columns], count) < largest(rows, numbers[columns], count)
     tops = {id(problem.model), *(id(case) for case, _ in cases_in(problem.model))}
