@@ -127,22 +127,19 @@ def attempts(
             program = program.restricted(np.arange(program.size), np.flatnonzero(live))
         runs = _highs_runs(options) if by_highs else _ipopt_runs(ipopt, program, options)
         trying = partial(_try, program, start, partial(_solve_step, ipopt, program), options)
-        for result in _tries(trying, runs, replace(sizes_from_data(program), families=families)):
+        for result in _tries(program, trying, runs, families):
             prices = np.zeros(len(live))
             prices[live] = result.row_prices
             yield replace(result, row_prices=prices[:count])
 
 
 def _tries(
-    trying: Callable[[Run, Scaling, bool], tuple[Result, Scaling | None]],
-    runs: list[Run],
-    sizes: Scaling,
+    program: Program, trying: Callable[..., Any], runs: list[Run], families: Array | None
 ) -> Iterator[Result]:
+    sizes = replace(sizes_from_data(program), families=families)
     for run in runs:
         if run is runs[-1]:  # in case the sizes are at fault
-            sizes = Scaling(
-                np.ones_like(sizes.columns), np.ones_like(sizes.rows), 1.0, sizes.families
-            )
+            sizes = Scaling(np.ones(program.size), np.ones(program.row_count), 1.0, families)
         for last in (False, False, True):  # the same settings, while each answer corrects the sizes
             result, better = trying(run, sizes, last)
             yield result
@@ -165,9 +162,8 @@ def _try(
     cones, radii = Cones.of(exact), _APEX_RADIUS * sizes.columns
     program = rounded_off(exact, radii)
     scaled = sizes.scaled(program)
-    found, is_worth_a_check = run(
-        scaled, _starting_point(scaled, None if start is None else start / sizes.columns)
-    )
+    first = _starting_point(scaled, None if start is None else start / sizes.columns)
+    found, is_worth_a_check = run(scaled, first)
     x = cones.raised(program.defined_near(found.x * sizes.columns), radii)
     prices = found.row_prices * sizes.cost / sizes.rows
     failure = Result(found.outcome, found.message, x, prices)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -21,6 +22,7 @@ from mesmodel.statuses import Status
 from mesmodel.support.arrays import Array
 
 HIGHS = ("highs-ds", "highs-ipm", "highs-hipo")  # its dual simplex, and its two interior points
+_HIPO: dict[str, Any] = {"solver": "hipo", "threads": 1, "log_to_console": False}
 
 
 def installed_peers() -> tuple[str, ...]:
@@ -44,14 +46,7 @@ def solve_by_highs(model: pyo.ConcreteModel, method: str) -> Solution:
 def _by_hipo(program: Program) -> tuple[Array, Array]:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         log = Path(folder, "log")
-        found = run_highs(
-            program,
-            solver="hipo",
-            threads=1,
-            output_flag=True,
-            log_file=str(log),
-            log_to_console=False,
-        )
+        found = run_highs(program, output_flag=True, log_file=str(log), **_HIPO)
         said = log.read_text()
     if found.outcome != Status.OPTIMAL:
         raise SolverError(f"HiGHS found no optimum. {found.message}")
