@@ -1,7 +1,9 @@
-"""Measures the table of on-off.md: python docs/measure_dives.py [METHOD [CASE ...]]."""
+"""Measures the figures of on-off.md: python docs/measure_dives.py [METHOD [CASE ...]]."""
 
 import sys
 import time
+from pathlib import Path
+from runpy import run_path
 
 import numpy as np
 import pyomo.environ as pyo
@@ -50,9 +52,8 @@ def district(bodies, seed):
     return system
 
 
-def store(**size):
-    rates = {"charge_max": 1, "discharge_max": 1, "energy_max": 3, "charge_efficiency": 0.85}
-    rates |= size or {name: 80 * rates[name] for name in list(rates)[:3]}
+def store():
+    rates = {"charge_max": 80, "discharge_max": 80, "energy_max": 240, "charge_efficiency": 0.85}
     return Storage("store", **POWER, **rates)
 
 
@@ -72,12 +73,15 @@ CASES = {
     "14 units, storage": lambda: fleet(14, 9, store()).build(),
     "4 bodies": lambda: district(4, 10).build(),
 }
+SEEDED = Path(__file__).parents[1] / "tests/test_decomposers/diving/switching_cases.py"
+switching_case = run_path(str(SEEDED))["switching_case"]
+CASES |= {f"seed {k}": lambda k=k: switching_case(k).build() for k in range(10)}
 
 if __name__ == "__main__":
     method, *names = sys.argv[1:] or ["consensus-admm"]
     print("| Case | From the optimum | Proved gap | Rounds | Seconds |")
     for name in names or CASES:
-        optimum, model = mesmodel.solve(CASES[name]()).objective, CASES[name]()
+        optimum, model = mesmodel.solve(CASES[name](), time_limit=10).objective, CASES[name]()
         started = time.process_time()
         run = decomposers.solve(model, method, progress=False)
         seconds, excess = time.process_time() - started, (run.objective - optimum) / abs(optimum)

@@ -137,10 +137,8 @@ class Relaxations:
         (cost, traded), highest = self.runs.reduce(lambda trees: trees.agree(sums, maxima))
         if highest[0] > _FAILED:
             raise KeyboardInterrupt if highest[0] == _INTERRUPTED else OutOfTime
-        is_solved = highest[0] == _CONVERGED
-        return (
-            Relaxation(box, outcome, accuracy, x, cost, traded, highest[1:]) if is_solved else None
-        )
+        node = Relaxation(box, outcome, accuracy, x, cost, traded, highest[1:])
+        return node if highest[0] == _CONVERGED else None
 
     def highest(self, scores: Array) -> Array:
         """By period, the highest of all agents' scores by decision."""
