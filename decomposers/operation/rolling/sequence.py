@@ -221,9 +221,9 @@ class WindowSequence:
 
     def _like(self, span: Span) -> Array | None:
         """For each period, the one of the window before that its warm start comes from."""
-        if not self.done:
+        if len(self._spans) == 1:
             return None
-        before = self._spans[len(self.done) - 1]
+        before = self._spans[max(len(self.done) - 1, 0)]
         durations = self._horizon.durations[before.start : span.stop]
         return shifted(before.stop - before.start, span.start - before.start, durations)
 
