@@ -23,7 +23,6 @@ from decomposers.diving.relaxations import CLOSE, FINAL, Relaxation, Relaxations
 from decomposers.diving.runs import Runs
 from decomposers.network.exchange import OutOfTime, RunOver
 from decomposers.runtime.loop import Outcome, ShardRun
-from decomposers.runtime.threads import one_blas_thread
 from mesmodel.statuses import Status
 
 _APART = 2  # periods on each side of a choice, in which no other is made with it
@@ -58,7 +57,6 @@ def run_shard(runs: Runs) -> Outcome:
     return run.run(runs.is_interrupted)
 
 
-@one_blas_thread()  # once, as finding the libraries takes longer than a few rounds
 def dive(runs: Runs) -> Outcome:
     """The best schedule. Its `bound` is this shard's part, without the cost's constant."""
     solves, search = Relaxations(runs), None

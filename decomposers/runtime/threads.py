@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _lock, _limit = threading.Lock(), ExitStack()
 _runs: set[object] = set()
+
+
+@lru_cache(1)
+def _libraries(module_count: int) -> ThreadpoolController:
+    """Finding them takes longer than a few rounds, and an import is what brings another."""
+    return ThreadpoolController()
 
 
 @contextmanager
@@ -19,7 +27,7 @@ def one_blas_thread() -> Iterator[None]:
     try:
         with _lock:
             if not _runs:
-                _limit.enter_context(threadpool_limits(1))
+                _limit.enter_context(_libraries(len(sys.modules)).limit(limits=1))
             _runs.add(run)
         yield
     finally:
