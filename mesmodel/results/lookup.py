@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
@@ -13,6 +12,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.component_namer import index_repr
 
+from mesmodel.components.algebra import members
 from mesmodel.errors import CaseError
 from mesmodel.support.arrays import Array
 
@@ -50,18 +50,16 @@ class Lookup:
     @cached_property
     def families(self) -> dict[str, Places]:
         """The positions under each component's name. What has since been deleted has no name."""
-        parents: dict[int, Component] = {}
-        places: dict[int, Places] = defaultdict(dict)
-        for place, member in enumerate(self.members):
-            parent = member.parent_component()
-            if parent is not None:
-                parents[id(parent)] = parent
-                places[id(parent)][member.index()] = place
+        parents = {id(parent := member.parent_component()): parent for member in self.members}
         return {
-            parent.getname(True, relative_to=self.model): places[key]
-            for key, parent in parents.items()
-            if self._has(parent)
+            parent.getname(True, relative_to=self.model): self._places(members(parent))
+            for parent in parents.values()
+            if parent is not None and self._has(parent)
         }
+
+    def _places(self, by_index: Mapping[Any, Any]) -> Places:
+        known = self._by_identity
+        return {index: known[id(m)] for index, m in by_index.items() if id(m) in known}
 
     def _has(self, part: Component | ComponentData) -> bool:
         """Whether it is within the model, which may be a block such as a scenario's."""
@@ -94,21 +92,25 @@ class Lookup:
         if id(wanted) in self._by_identity:
             return self._by_identity[id(wanted)]
         if not self._has(wanted):
+            places = self.families.get(wanted.parent_component().name, {})
+            if not wanted.is_indexed() and wanted.index() in places:
+                return places[wanted.index()]
             return self._named(wanted.name)
-        members = wanted.items() if wanted.is_indexed() else ()
-        known = self._by_identity
-        if places := {index: known[id(m)] for index, m in members if id(m) in known}:
+        if wanted.is_indexed() and (places := self._places(wanted)):
             return places
         raise self._absent(wanted.name)
 
     def _named(self, name: str) -> int | Places:
         if name in self.families:
             return self.families[name].get(None, self.families[name])
-        family, bracket, index = name.rpartition("[")
-        plain = _plain(bracket + index)
-        for key, place in self.families.get(family, {}).items():
-            if _plain(index_repr(key)) == plain:
-                return place
+        # An index may hold brackets of its own, and two may differ only in a quote or a space.
+        starts = (name[:k] for k in reversed(range(len(name))) if name[k] == "[")
+        family = next((start for start in starts if start in self.families), "")
+        for spelt in (str, _plain):
+            index = spelt(name.removeprefix(family))
+            for key, place in self.families.get(family, {}).items():
+                if spelt(index_repr(key)) == index:
+                    return place
         near = [] if family in self.families else get_close_matches(name, self.families, 1)
         raise self._absent(name, f" The nearest name is {near[0]}." if near else "")
 

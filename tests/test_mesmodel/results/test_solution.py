@@ -175,3 +175,28 @@ def test_the_agents_disagreement_is_kept_for_each_constraint():
         agent_prices=(np.array([-6.5]), np.array([-5.75])),
     )
     assert (solution.price_of(m.rule), solution.price_spread(m.rule)) == (6, 0.75)
+
+
+def test_names_with_brackets_or_nearly_alike_find_their_own_numbers(tmp_path):
+    sites = ["O'Hare", "OHare", "a, b", "a,b", "hall [2]", "["]
+
+    def model():
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(sites)
+        m.least = pyo.Constraint(sites, rule=lambda m, site: m.x[site] >= 1 + sites.index(site))
+        m.cost = pyo.Objective(expr=sum(m.x[site] ** 2 for site in sites) / 2)
+        return m
+
+    solution, other = mesmodel.solve(model()), model()
+    for answer in (solution, mesmodel.load_solution(solution.save(tmp_path / "out"))):
+        for least, site in enumerate(sites, 1):
+            for row in (other.least[site], other.least[site].name):
+                assert answer.price_of(row) == pytest.approx(least)
+
+
+def test_values_by_name_come_in_the_order_of_the_index():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3))
+    m.step = pyo.Constraint(expr=m.x[2] >= m.x[0] + 2)
+    m.cost = pyo.Objective(expr=sum((m.x[t] - t) ** 2 for t in (2, 0, 1)))
+    assert list(mesmodel.solve(m).value_of("x").index) == [0, 1, 2]
