@@ -49,7 +49,8 @@ def joined(answers: list[Any], order: Mapping[str, int], started: float) -> Solu
     for name in ("components", "_ratings"):
         fields[name] = pd.concat(getattr(part, name) for part in parts).loc[list(order)]
     for name in ("warnings", "_run_warnings"):
-        fields[name] = list(dict.fromkeys(text for part in parts for text in getattr(part, name)))
+        texts = dict.fromkeys(text for part in parts for text in getattr(part, name))
+        fields[name] = [t.replace("saw the whole model", "saw one rank's bodies") for t in texts]
     if (real := first._calendar) is not None:
         held = columns("_calendar", lambda column: order.get(column.partition(":")[2], -1))
         fields["_calendar"] = pd.DataFrame(held | {"period": real["period"].array}, real.index)

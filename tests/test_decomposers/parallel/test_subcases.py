@@ -134,7 +134,8 @@ def test_what_needs_the_whole_model_builds_it_once(system, keywords, builds):
 def test_a_rank_moves_its_own_units_to_a_schedule_that_they_can_run(builds):
     shared = decomposers.solve(paid_to_waste(price=0), workers=2)
     assert shared.status == "converged" and not builds
-    assert any("schedule was changed" in warning for warning in shared.warnings)
+    changes = [warning for warning in shared.warnings if "schedule was changed" in warning]
+    assert changes and all(warning.endswith("saw one rank's bodies.") for warning in changes)
     both = shared.table("charge") * shared.table("discharge")
     assert both.abs().max(axis=None) < 1e-3
     assert shared.dispatch.sum(axis=1).abs().max() < 1e-3
