@@ -64,9 +64,14 @@ def explain_failure(
             "or write it as a constraint."
         )
     known = "It was not shown to be infeasible" if causes is None else "It is feasible"
+    remedy = (
+        "Change its options, or leave backend out, for Ipopt."
+        if backend == "highs"
+        else "Look for a logarithm, root or ratio whose argument can reach zero, and add a small "
+        "constant to it."
+    )
     return SolverError(
-        f"{solver} found no optimum of this model: {result.message} {known}. Look for a "
-        "logarithm, root or ratio whose argument can reach zero, and add a small constant to it."
+        f"{solver} found no optimum of this model: {result.message} {known}. {remedy}"
     )
 
 

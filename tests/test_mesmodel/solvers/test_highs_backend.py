@@ -9,6 +9,7 @@ from mesmodel import reference
 from validation.cli import main
 
 POWER = {"carrier": "power"}
+FEW_STEPS = {"solver": "simplex", "simplex_iteration_limit": 1, "presolve": "off"}
 SINK = mes.Grid("sink", **POWER, buy_price=50, sell_price=20, export_max=float("inf"))
 DISTRICT = mes.make_district(1, 4, linear=True)
 
@@ -48,6 +49,7 @@ def test_it_agrees_with_ipopt_and_judges_the_agents(seed):
         (merit_order((3, 11)), {}, mes.InfeasibleError, "power.*period 1"),
         (merit_order(max=float("inf")).add(SINK), {}, mes.UnboundedError, "cheap"),
         (DISTRICT, {"time_limit": 1e-9}, mes.SolverError, "HiGHS stopped early.*in options"),
+        (DISTRICT, FEW_STEPS, mes.SolverError, "HiGHS found no optimum.*leave backend out"),
         (merit_order(), {"print_level": 5}, mes.CaseError, "HiGHS refused the option print_level"),
     ],
 )
