@@ -73,6 +73,8 @@ def _sweep(
     if not goes_on:
         return not is_lost, None
     others, _, endless = np.split(totals - own, 3)
-    margin = _MARGIN * np.abs(others - shard.share) + CANCELLATION * np.split(totals, 3)[1]
+    left, size = np.abs(others - shard.share), np.split(totals, 3)[1]
+    # Where nothing is left, rounding alone would be the new big-M, which no solve can resolve.
+    margin = _MARGIN * np.where(_MARGIN * left > CANCELLATION * size, left, size)
     limits = shard.share - others + np.where(endless > 0, np.inf, margin) * [[1], [-1]]
     return not is_lost, limits[::-1]

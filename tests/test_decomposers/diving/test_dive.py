@@ -65,6 +65,21 @@ def test_a_load_two_lines_away_limits_a_big_m_over_the_links(faults):
     assert network.number_counts[-1] > 0
 
 
+@pytest.mark.parametrize("method", ["interior-point", "consensus-admm"])
+@pytest.mark.parametrize(("least", "sun"), [(-20, 0), (0, 30)], ids=["can draw", "sun meets load"])
+def test_a_period_with_nothing_left_to_supply_has_a_schedule_and_a_close_bound(least, sun, method):
+    unit = {**HEAT, "max": 50, "switchable": True}
+    units = [
+        Generator("cheap", **unit, min=least, cost_lin=10, cost_const=100, start_cost=20, min_up=2),
+        Generator("dear", **unit, min=10, cost_lin=30),
+        Generator("sun", **HEAT, min=sun, max=sun),
+        Load("town", **HEAT, must_run=sun + np.array([30, 0, 60])),
+    ]
+    run = decomposers.solve(System(units).build(), method)
+    assert (run.status, run.objective) == ("feasible", approx(320 + 80 * 10 + 300, rel=1e-4))
+    assert 1200 < run.bound <= 1420
+
+
 def test_a_row_that_was_cut_has_no_price_unless_it_binds_as_written():
     model = pyo.ConcreteModel()
     model.plant = pyo.Block(range(2))
