@@ -12,6 +12,7 @@ from mesmodel.optimality.point import KktPoint
 from mesmodel.program.program import Program
 from mesmodel.program.scaling import Scaling
 from mesmodel.support.arrays import Array
+from mesmodel.support.graphs import components
 
 # In the solver's units: what is rounded off anywhere, and what is next to a fault.
 _NOISE, _DOUBTFUL = 1e-11, 1e-5
@@ -33,6 +34,9 @@ def check_rounded(
         checks.append(check := check_kkt(KktPoint(program, *rounded, sizes), tolerance))
         if check.passed:
             return check
+        if (costless := _is_costless(check) & ~rows).any():
+            rows = rows | costless
+            continue
         # A price that was lost shows a row that is slack by noise alone.
         faulty = check.violated | (check.point.prices == 0) & (faint > _DOUBTFUL)
         near_columns, near_rows = check.unsettled.copy(), np.zeros(len(rows), bool)
@@ -46,3 +50,12 @@ def check_rounded(
         goals[unfelt] = np.where(check.point.residual > 0, program.upper, program.lower)[unfelt]
         columns, rows = columns | more | unfelt, rows | fainter
     return checks[0]
+
+
+def _is_costless(check: KktCheck) -> Array:
+    """The rows of unsettled parts in which no move costs anything. Prices of zero settle those."""
+    point, size = check.point, check.point.program.size
+    i, j = point.program.jacobian_entries
+    part = components(size + i[point.movable[j]], j[point.movable[j]], size + len(point.prices))
+    costly = part[:size][point.movable & (point.gradient != 0)]
+    return np.isin(part[size:], np.setdiff1d(part[:size][check.unsettled], costly))
