@@ -17,8 +17,6 @@ from decomposers.termination.safeguards.kinks import STRICTER, Kinks
 from decomposers.termination.snapshots import LOCAL_ACCURACY
 from mesmodel.support.arrays import largest, summed
 
-_UNLIKELY = 100.0  # times `tol` of the cost: most mismatches are no shortage
-
 
 class Shortages(Safeguard):
     reason = Kinks.reason
@@ -63,4 +61,4 @@ class Shortages(Safeguard):
 
     def error(self, tally: Tally) -> float:
         value = tally["shortage_value"] + tally["excess_value"] * tally["dearness"]
-        return float(relative(value, _UNLIKELY * tally["cost"]))
+        return float(relative(value, tally["cost"]))

@@ -99,6 +99,14 @@ def test_a_slight_shortage_is_paid_for(method):
     assert run.status == "converged" and not is_wrong
 
 
+@pytest.mark.parametrize(("penalty", "passes"), [(50, True), (1e3, False)])
+def test_a_shortage_may_be_worth_tol_of_the_cost_and_no_more(penalty, passes):
+    model, (plant, shed) = sites((0, 100), (0, 50))
+    model.cost = pyo.Objective(expr=20 * plant + penalty * shed)
+    model.balance = pyo.Constraint(expr=plant + shed == 100.0002)
+    assert (claim(model, [100, 0], 30).status == "converged") == passes
+
+
 def test_an_exact_penalty_ends_at_its_true_cost():
     run, _ = exact_penalty()
     assert run.status == "converged" and run.objective == pytest.approx(3135, rel=2e-5)
