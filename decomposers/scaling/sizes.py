@@ -147,7 +147,7 @@ def find_sizes(
         np.append(weight, abs(squares.data)),
     )
 
-    is_in_many = np.bincount(sums[1], minlength=size) > 3
+    is_in_many = ((np.bincount(sums[1], minlength=size) > 3) & (traded_size == 0))[sums[1]]
 
     def spread(cap: Array | float) -> Array:
         """A variable that is in no slot takes its size from those it shares a constraint with."""
@@ -156,10 +156,8 @@ def find_sizes(
             total = largest(sums[0], sum_weight * variable[sums[1]], sum_count)
             by_entry = total[sums[0]] / sum_weight
             # A faint coefficient, such as the sun at dusk, says nothing of a size.
-            usual = np.nan_to_num(
-                median_by(sums[1], np.where(by_entry > 0, by_entry, np.nan), size)
-            )
-            by_entry[(by_entry > _FAINT * usual[sums[1]]) & is_in_many[sums[1]]] = 0.0
+            counted = np.where((by_entry > 0) & is_in_many, by_entry, np.nan)
+            by_entry[by_entry > _FAINT * median_by(sums[1], counted, size)[sums[1]]] = 0.0
             implied = np.minimum(largest(sums[1], by_entry, size), cap)
             variable = np.where(variable > 0, variable, implied)
         # Deep inside an area, maxima would grow with every step.

@@ -60,11 +60,11 @@ class Cancellation(Safeguard):
         own = np.fmax(slope, np.abs(hessian.diagonal()) * size)
         own = np.where(rise > 0, self._curvature * size, own)
         by_cost = np.where(own > _TIE_BREAKER * level, level / (_OWN_COST * own), 0.0)
-        by_term = np.zeros(len(level))
-        if (is_huge := level > _HUGE * self._ordinary).any():
-            by_term = is_huge * level / (_MARGIN * self._smallest_terms(local, rise))
         is_held = np.abs(local.reduced_cost) - local.error > level / _MARGIN
         is_held |= program.lower == program.upper
+        by_term = np.zeros(len(level))
+        if (is_huge := (level > _HUGE * self._ordinary) & ~is_held).any():
+            by_term = is_huge * level / (_MARGIN * self._smallest_terms(local, rise))
         factors = np.where(is_held, 0.0, np.nan_to_num([by_cost, by_term]))
         if (factors > 1).any():
             factors *= self._can_move(local, is_held)
