@@ -27,7 +27,7 @@ class Screening:
         self._arc_agent = trees.shard.slot_agent[trees.shard.arc_slot]
         self._round_trip = 2 * int(trees.shard.topology.depth.max())
         self._calls = [(0, False)]  # each with the round from which it holds
-        self._last, self._said = 0.0, False
+        self._last, self._was_far, self._said = 0.0, True, False
         self.insists = False  # at the root: the full checks themselves ask for more
         trees.listen("call", lambda news, since: self._calls.append((since, bool(news[0]))), 1)
 
@@ -49,7 +49,9 @@ class Screening:
         self._at_root(round_, residual)
         fall = residual / self._last if residual < self._last else 1.0
         is_far = NEAR * self._tol < residual * fall**ahead < np.inf
-        self._last = residual
-        if (calls := self.insists or not is_far) != self._said:
+        # A gap costs the two checks after it, so one r that is far off does not end a call.
+        calls = self.insists or not (is_far and self._was_far)
+        self._last, self._was_far = residual, is_far
+        if calls != self._said:
             self._said = calls
             self._trees.announce("call", np.array([calls]))
